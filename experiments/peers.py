@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from torchbandit.policies.schedule import max_batches
+from torchbandit.policies.parts.schedule import max_batches
 
 
 def cvxpy_design(arms: np.ndarray, regularization: float = 0.0) -> np.ndarray:

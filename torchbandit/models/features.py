@@ -12,8 +12,8 @@ from torchbandit._memory import require_memory
 from torchbandit._options import number, whole
 from torchbandit._random import derive_seed
 from torchbandit._state import Stateful
-from torchbandit.models.networks import MLP, ROWS_PER_PASS, Network, build_network, last_layer
-from torchbandit.models.neural import LEARNING_RATE, STEPS, WEIGHT_DECAY, NeuralModel
+from torchbandit.models.neural.model import LEARNING_RATE, STEPS, WEIGHT_DECAY, NeuralModel
+from torchbandit.models.neural.networks import MLP, ROWS_PER_PASS, Network, build_network, last_layer
 from torchbandit.models.totals import Totals
 
 # The arms that get a learned feature to themselves, and the optimism, in standard errors, that picks them.

@@ -14,7 +14,7 @@ from torchbandit._random import make_generator
 from torchbandit._state import Stateful, restore, snapshot
 from torchbandit._tensors import as_arms, as_counts, in_working_dtype
 from torchbandit.models.totals import Totals
-from torchbandit.policies.allocation import cut
+from torchbandit.policies.parts.allocation import cut
 
 STATE_FORMAT = 1
 # The totals, a batch, and the temporaries of pooling and of a ridge estimate.

@@ -12,7 +12,7 @@ from torchbandit._tensors import as_arms, as_real
 from torchbandit.models.features import FeatureMap
 from torchbandit.models.totals import Totals
 from torchbandit.policies.base import Policy
-from torchbandit.policies.even_start import compares_arms, needs_spread, spread_evenly
+from torchbandit.policies.parts.even_start import compares_arms, needs_spread, spread_evenly
 from torchbandit.policies.single_run import PerRun
 
 # Batches kept apart for a replay. Older ones are pooled, so memory does not grow with the horizon.

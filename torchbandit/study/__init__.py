@@ -6,7 +6,7 @@ Modules that need torch are imported by the steps that use them, so recording re
 """
 
 from torchbandit.study.one_shot import design
-from torchbandit.study.status import Status
+from torchbandit.study.output.status import Status
 from torchbandit.study.study import Study
 
 __all__ = ["Status", "Study", "design"]

@@ -8,8 +8,8 @@ import torch
 
 from torchbandit._memory import chunks
 from torchbandit._random import make_generator
-from torchbandit.models.hierarchical import HierarchicalGaussian
-from torchbandit.study.facts import Facts
+from torchbandit.models.hierarchical.model import HierarchicalGaussian
+from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.planning import gains, model_arms
 
 # Draws times candidates, which bounds the time; with very many candidates no chance is large anyway.

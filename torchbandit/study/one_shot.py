@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from torchbandit._options import choice, whole
-from torchbandit.study.candidates import read_candidates, sheet_name
-from torchbandit.study.facts import MOST_LISTED
-from torchbandit.study.messages import tell
-from torchbandit.study.settings import counted
-from torchbandit.study.sheets import require_replaceable
+from torchbandit.study.ledger.candidates import read_candidates, sheet_name
+from torchbandit.study.ledger.facts import MOST_LISTED
+from torchbandit.study.ledger.settings import counted
+from torchbandit.study.output.messages import tell
+from torchbandit.study.output.sheets import require_replaceable
 from torchbandit.tables.columns import Names, linear_arms
 from torchbandit.tables.files import FilePath, write_file
 from torchbandit.tables.reader import Source, read_table

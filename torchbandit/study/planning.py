@@ -8,8 +8,8 @@ from torchbandit._random import derive_seed
 from torchbandit.models.ridge import Ridge
 from torchbandit.models.totals import Totals
 from torchbandit.policies import BLAE, BatchedThompson, Lookahead
-from torchbandit.policies.allocation import cut
-from torchbandit.study.facts import Facts
+from torchbandit.policies.parts.allocation import cut
+from torchbandit.study.ledger.facts import Facts
 from torchbandit.tables.columns import Features, linear_arms
 
 _BAYESIAN = {"lookahead": Lookahead, "batched_ts": BatchedThompson}

@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchbandit.study import sheets, store
-from torchbandit.study.candidates import read_candidates, read_more, sheet_name
-from torchbandit.study.facts import Facts
-from torchbandit.study.messages import listed, log, tell, tell_of_plan, tell_of_results
-from torchbandit.study.reconcile import reconcile
-from torchbandit.study.results import expected_names, read_results
-from torchbandit.study.settings import checked_settings, counted
-from torchbandit.study.status import Status, assess
+from torchbandit.study.intake.reconcile import reconcile
+from torchbandit.study.intake.results import expected_names, read_results
+from torchbandit.study.ledger import store
+from torchbandit.study.ledger.candidates import read_candidates, read_more, sheet_name
+from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.settings import checked_settings, counted
+from torchbandit.study.output import sheets
+from torchbandit.study.output.messages import listed, log, tell, tell_of_plan, tell_of_results
+from torchbandit.study.output.status import Status, assess
 from torchbandit.tables.columns import Names, linear_arms
 from torchbandit.tables.files import FilePath, replacing, write_file
 from torchbandit.tables.reader import Source, read_table
@@ -201,7 +202,7 @@ class Study:
 
     def report(self, output: FilePath) -> None:
         """Write one self-contained HTML page with the status and its plots."""
-        from torchbandit.study.report import MARK, page
+        from torchbandit.study.output.report import MARK, page
 
         path = Path(output).expanduser()
         if path.suffix.lower() not in (".html", ".htm"):

@@ -1,0 +1,9 @@
+from .features import FeatureMap as FeatureMap
+from .features import FrozenFeatures as FrozenFeatures
+from .features import LearnedFeatures as LearnedFeatures
+from .features import PolynomialFeatures as PolynomialFeatures
+from .hierarchical.model import HierarchicalGaussian as HierarchicalGaussian
+from .neural.model import NeuralModel as NeuralModel
+from .neural.networks import MLP as MLP
+from .ridge import Ridge as Ridge
+from .totals import Totals as Totals

@@ -1,0 +1,1 @@
+"""Linear in the features, plus an effect per arm."""

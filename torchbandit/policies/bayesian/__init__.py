@@ -1,0 +1,1 @@
+"""Policies that plan from a `Posterior`."""

@@ -1,0 +1,1 @@
+"""Policies that explore by an optimal design and drop arms for good."""

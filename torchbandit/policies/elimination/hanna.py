@@ -1,0 +1,70 @@
+"""Algorithm 3 of "Contexts can be Cheap" (Hanna, Yang and Fragouli, 2023), reduced to fixed arms.
+
+The paper eliminates within a net of (6T)^d parameters, each standing for the average of the arms it
+would pick. On fixed arms that average is one of the arms, so we eliminate among the arms and never
+build the net. Its size stays in the threshold. docs/reproduction.md lists how gaps in the text are read.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbandit._options import number
+from torchbandit.models.ridge import Ridge
+from torchbandit.models.totals import Totals
+from torchbandit.policies.elimination.steps import EliminationPolicy
+from torchbandit.policies.parts.allocation import round_up
+from torchbandit.policies.parts.confidence import failure_chance
+from torchbandit.policies.parts.schedule import phase_size
+
+# Least squares within the span of the arms, as a ridge this small beside their squared entries.
+_VANISHING_RIDGE = 1e-10
+
+
+class Hanna(EliminationPolicy):
+    """Phased elimination by least squares on each batch alone, in 2 log2 log2 T batches and a last one.
+
+    Args:
+        delta: the chance that a confidence bound fails; by default 1 / horizon.
+        noise_scale: the sub-Gaussian scale of the noise.
+        width_scale: multiplies the threshold. Below 1 it gives up the guarantee.
+        solver: "autograd" or "newton".
+    """
+
+    def __init__(
+        self,
+        arms: Any,
+        horizon: int,
+        *,
+        seed: int = 0,
+        delta: float | None = None,
+        noise_scale: float = 1.0,
+        width_scale: float = 1.0,
+        solver: str = "autograd",
+    ) -> None:
+        super().__init__(arms, horizon, seed=seed, regularization=1.0, noise_scale=noise_scale, solver=solver)
+        self.regularization = _VANISHING_RIDGE * (
+            float(torch.linalg.vector_norm(self.arms, math.inf)) ** 2 or 1.0
+        )
+        self.phases = max(1, math.ceil(2 * math.log2(math.log2(max(self.horizon, 2)))))
+        log_net = self.arms.shape[-1] * math.log(6 * self.horizon)
+        log_risk = math.log(self.phases) + log_net - math.log(failure_chance(delta, self.horizon))
+        # Half the threshold, since an arm goes when it trails by two widths.
+        self.radius = self._radius(5 * math.sqrt(log_risk)) * number("width_scale", width_scale, 0)
+
+    def plan(self) -> Tensor:
+        size = torch.where(self.batch_index < self.phases, self._length(self.batch_index + 1), self.remaining)
+        return round_up(size[:, None] * self._design())
+
+    def update(self, batch: Totals) -> None:
+        estimate = Ridge(self.arms, batch.counts, batch.sums, self.regularization)
+        variance = self._design_variance(estimate, self._length(self.batch_index - 1))
+        self._eliminate(
+            estimate, self.radius * variance.sqrt(), batch.counts.any(-1) & (self.batch_index > 1)
+        )
+
+    def _length(self, batch: Tensor) -> Tensor:
+        """T_m of batch m `[runs]`, counted from 1: each length but the first comes twice."""
+        return phase_size(self.horizon, batch // 2 + 1).floor()

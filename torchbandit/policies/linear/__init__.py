@@ -1,0 +1,1 @@
+"""Optimism and Thompson sampling on a ridge estimate."""

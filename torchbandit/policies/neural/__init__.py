@@ -1,0 +1,1 @@
+"""Policies that fit a network to the rewards."""

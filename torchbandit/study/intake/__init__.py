@@ -1,0 +1,1 @@
+"""From a table of results to the rows that a study stores."""

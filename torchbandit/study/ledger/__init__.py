@@ -1,0 +1,1 @@
+"""What a study stores, and what follows from it by counting."""

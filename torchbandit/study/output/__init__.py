@@ -1,0 +1,1 @@
+"""What a study hands out: sheets, messages, its status and its report."""
