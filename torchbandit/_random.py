@@ -26,6 +26,11 @@ def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> 
     return torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
 
 
+def quick_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
+    """Standard normals like `like`, drawn in float32, which is several times faster."""
+    return normal(shape, like.new_empty(0, dtype=torch.float32), generator).to(like.dtype)
+
+
 def chi_square(degrees: Tensor, generator: torch.Generator) -> Tensor:
     """One draw per entry; 0 where `degrees` is 0."""
     # torch.distributions takes no generator.

@@ -26,8 +26,9 @@ def test_the_tutorial_leads_to_the_best_recipe(user, monkeypatch, capsys):
     for command, shown in re.findall(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", "".join(blocks), re.MULTILINE):
         program, *words = shlex.split(command)
         out = user.run(*words) if program == "torchbandit" else run_script(words, monkeypatch, capsys)
-        # The figures of a status depend on the planner's choices, as the tutorial says.
-        assert out.startswith(shown.splitlines()[0] if words[0] == "status" else shown)
+        # As the tutorial says, figures depend on the planner's choices, and so does the number of candidates.
+        shown = re.escape(shown.splitlines()[0] if words[0] == "status" else shown)
+        assert re.match(re.sub(r"(?<=trials\\ of\\ )\d+", r"\\d+", shown), out)
     recipes = pd.read_csv("recipes.csv", index_col="recipe")
     assert user.run("status", "bread.study").count("Best so far: R032") == 1
     assert runpy.run_path("bake.py")["true_heights"](recipes).idxmax() == "R032"

@@ -1,4 +1,4 @@
-"""What the hierarchical model believes about the candidates, in the user's units."""
+"""What a study's model believes about the candidates, in the user's units."""
 
 from functools import cached_property
 
@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchbandit._memory import chunks
 from torchbandit._random import make_generator
-from torchbandit.models.hierarchical.model import HierarchicalGaussian
+from torchbandit.models.hierarchical.fit import fit
+from torchbandit.models.posterior import Model
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.planning import gains, model_arms
 
@@ -19,30 +19,31 @@ _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 2 * 10**7, 200, 10_000
 class Beliefs:
     """The posterior of every candidate's mean reward, withdrawn ones included."""
 
-    def __init__(self, facts: Facts) -> None:
+    def __init__(self, facts: Facts, model: Model = fit) -> None:
         self._facts, self._features = facts, facts.candidates.features()
         self._sign = -1 if facts.settings.minimize else 1
-        self._model = HierarchicalGaussian(model_arms(self._features), gains(facts, facts.observed))
-        self.identified = bool(self._model.identified)
+        self._posterior = model(model_arms(self._features)[None], [gains(facts, facts.observed)[None]])
+        self.identified = bool(self._posterior.identified)
 
     @cached_property
     def means(self) -> np.ndarray:
-        return self._sign * self._model.means.numpy()
+        return self._as_given(self._posterior.means())
 
     @property
     def noise(self) -> float:
-        return float(self._model.noise_scale)
+        return float(self._posterior.unit * self._posterior.noise_scale())
 
     def interval(self, level: float) -> np.ndarray:
         """Low and high ends, `[2, K]`."""
-        return np.sort(self._sign * torch.stack(self._model.interval(level)).numpy(), 0)
+        return np.sort(self._as_given(self._posterior.interval(level).transpose(0, 1)), 0)
 
-    def contest(self) -> tuple[np.ndarray, float]:
-        """Each active candidate's chance of being best `[K]`, and the expected loss of the leader."""
+    def contest(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each active candidate's chance of being best, and the expected loss of picking it, `[K]` each."""
         draws = int(np.clip(_WORK // len(self.means), _FEWEST_DRAWS, _MOST_DRAWS))
-        active = torch.from_numpy(self._facts.active)
-        chances = self._model.probability_best(self._generator(), draws, active)
-        return chances.numpy(), float(self._model.expected_shortfall(self._generator(), draws, active))
+        chances, losses = self._posterior.contest(
+            torch.from_numpy(self._facts.active)[None], draws, self._generator()
+        )
+        return chances[0].numpy(), (self._posterior.unit * losses[0]).numpy()
 
     @cached_property
     def _regression(self) -> tuple[np.ndarray, np.ndarray]:
@@ -63,15 +64,17 @@ class Beliefs:
         the levels of a category can all shift together, which widens each interval and means nothing.
         """
         centred, inverse = self._regression
-        generator = self._generator()
-        fits = [
-            self._model.sample(part.stop - part.start, generator).numpy() @ centred @ inverse
-            for part in chunks(int(np.clip(_WORK // len(centred), _FEWEST_DRAWS, 1000)), 8 * len(centred))
-        ]
-        low, high = np.quantile(self._sign * np.concatenate(fits), [(1 - level) / 2, (1 + level) / 2], axis=0)
+        draws = self._posterior.draws(
+            int(np.clip(_WORK // len(centred), _FEWEST_DRAWS, 1000)), self._generator()
+        )
+        fits = np.concatenate([self._as_given(values) @ centred @ inverse for _, values in draws])
+        low, high = np.quantile(fits, [(1 - level) / 2, (1 + level) / 2], axis=0)
         effects = {"estimate": self.means @ centred @ inverse, "low": low, "high": high}
         explainable = centred.any(0) & (np.array(self._features.kinds, object) != "text")
         return pd.DataFrame(effects, index=self._features.names)[explainable]
+
+    def _as_given(self, values: torch.Tensor) -> np.ndarray:
+        return self._sign * self._posterior.as_given(values)[0].numpy()
 
     def _generator(self) -> torch.Generator:
         return make_generator(self._facts.settings.seed, "status", device="cpu")

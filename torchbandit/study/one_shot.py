@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from torchbandit._options import choice, whole
-from torchbandit.study.ledger.candidates import read_candidates, sheet_name
+from torchbandit.study.intake.candidates import read_candidates
+from torchbandit.study.ledger.candidates import sheet_name
 from torchbandit.study.ledger.facts import MOST_LISTED
 from torchbandit.study.ledger.settings import counted
 from torchbandit.study.output.messages import tell
+from torchbandit.study.output.roles import roles_in_words
 from torchbandit.study.output.sheets import require_replaceable
 from torchbandit.tables.columns import Names, linear_arms
 from torchbandit.tables.files import FilePath, write_file
@@ -77,7 +79,7 @@ def design(
         write_file(path, data)
     tell(
         table,
-        f"Read {counted(len(found), 'candidate')}:\n{found.roles()}\n"
+        f"Read {counted(len(found), 'candidate')}:\n{roles_in_words(found)}\n"
         f"{counted(runs, 'run')} of {counted((counts > 0).sum(), 'candidate')} for "
         f"{counted(rank, 'coefficient')}{'' if path is None else f', written to {path}'}. "
         f"{criterion}-efficiency: {float(exact.efficiency):.1%} of the best design in fractions of runs.",

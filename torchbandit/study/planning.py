@@ -4,20 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbandit import policies
 from torchbandit._random import derive_seed
 from torchbandit.models.ridge import Ridge
 from torchbandit.models.totals import Totals
-from torchbandit.policies import BLAE, BatchedThompson, Lookahead
-from torchbandit.policies.parts.allocation import cut
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.tables.columns import Features, linear_arms
-
-_BAYESIAN = {"lookahead": Lookahead, "batched_ts": BatchedThompson}
 
 
 def next_counts(facts: Facts) -> np.ndarray:
     """The trials of each candidate in the next batch, `[K]`."""
-    return _by_elimination(facts) if facts.settings.policy == "blae" else _bayesian(facts)
+    return _by_elimination(facts) if facts.settings.planner.eliminates else _bayesian(facts)
 
 
 def model_arms(features: Features) -> Tensor:
@@ -55,7 +52,7 @@ def _bayesian(facts: Facts) -> np.ndarray:
         size = settings.batch_size - int(controls.sum())
         horizon = min(horizon, left * size)
         batches = [min(size, horizon - start) for start in range(0, horizon, size)]
-    policy = _BAYESIAN[settings.policy](
+    policy = getattr(policies, settings.planner.policy)(
         model_arms(facts.candidates.features()),
         horizon,
         batches,
@@ -69,24 +66,27 @@ def _bayesian(facts: Facts) -> np.ndarray:
 
 
 def _by_elimination(facts: Facts) -> np.ndarray:
-    """Replay BLAE batch by batch on the active candidates, in units of the noise."""
+    """Replay the policy batch by batch on the active candidates, in units of the noise."""
     settings, active = facts.settings, torch.from_numpy(facts.active)
     arms = torch.from_numpy(linear_arms(facts.candidates.features()))[active]
     by_batch = [facts.observed[facts.observed["batch"] == batch.number] for batch in facts.batches]
     if facts.batches and facts.open_counts.sum() == facts.batches[-1].size:
         raise ValueError(
-            "blae plans each batch from the results of the one before; record some of them first"
+            f"{settings.policy} plans each batch from the results of the one before; record some first"
         )
     first = next((rows for rows in by_batch if len(rows)), None)
     origin = 0.0 if first is None else float(np.average(first["mean"], weights=first["count"]))
     played = [gains(facts, rows, origin, settings.noise or 1.0)[active] for rows in by_batch if len(rows)]
     # The theory needs a bound on theta, which no user can give; the first batch's estimate stands in.
     size = float(Ridge(arms, played[0].counts, played[0].sums).theta.norm()) if played else 0.0
-    policy = BLAE(arms, settings.budget, theta_bound=max(1.0, size))
+
+    class OnBudget(getattr(policies, settings.planner.policy)):  # type: ignore[misc]
+        # Results beyond the plans sharpen the estimate, but use up no trials.
+        remaining = torch.tensor([facts.trials_left])
+
+    policy = OnBudget(arms, settings.budget, theta_bound=max(1.0, size))
     for batch in played:
-        # Results beyond the plan sharpen the estimate, but must not use up the policy's horizon.
         policy.observe(batch.counts, batch.sums)
-        policy.rounds = policy.rounds.clamp_max(settings.budget - facts.trials_left)
     counts = np.zeros(len(facts.candidates), np.int64)
-    counts[facts.active] = cut(policy.propose(), torch.tensor(facts.trials_left), first=policy.best).numpy()
+    counts[facts.active] = policy.plan()[0].numpy()
     return counts

@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchbandit.study.intake.candidates import read_candidates, read_more
 from torchbandit.study.intake.reconcile import reconcile
 from torchbandit.study.intake.results import expected_names, read_results
+from torchbandit.study.judging import assess
 from torchbandit.study.ledger import store
-from torchbandit.study.ledger.candidates import read_candidates, read_more, sheet_name
+from torchbandit.study.ledger.candidates import sheet_name
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.settings import checked_settings, counted
 from torchbandit.study.output import sheets
 from torchbandit.study.output.messages import listed, log, tell, tell_of_plan, tell_of_results
-from torchbandit.study.output.status import Status, assess
+from torchbandit.study.output.roles import roles_in_words
+from torchbandit.study.output.status import Status
 from torchbandit.tables.columns import Names, linear_arms
 from torchbandit.tables.files import FilePath, replacing, write_file
 from torchbandit.tables.reader import Source, read_table
@@ -111,11 +114,13 @@ class Study:
                 )
         # Whatever would stop the first plan should stop this step instead.
         features = found.features()
-        if policy == "blae":
+        if settings.planner.eliminates:
             linear_arms(features)
         store.create(path, settings, found, _name(table))
         alone = "" if features.names else "\nNo column is a feature, so each is judged by its own results."
-        tell(table, f"Created {path} with {counted(len(found), 'candidate')}:\n{found.roles()}{alone}")
+        tell(
+            table, f"Created {path} with {counted(len(found), 'candidate')}:\n{roles_in_words(found)}{alone}"
+        )
         log.info(f"It has {settings}.")
         return cls(path)
 
@@ -208,7 +213,8 @@ class Study:
         if path.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"a report is a web page; end the name {path} in .html")
         sheets.require_replaceable(path, lambda old: MARK.encode() in old[:1000])
-        write_file(path, page(self.path.stem, self._facts()).encode())
+        facts = self._facts()
+        write_file(path, page(self.path.stem, facts, *assess(facts)).encode())
         log.info(f"Wrote {path}.")
 
     def export(self, output: FilePath | None = None) -> pd.DataFrame:
@@ -230,10 +236,10 @@ class Study:
         table = read_table(candidates, names, **reading)
         with store.opened(self.path, write=True) as stored:
             facts = stored.facts()
-            if facts.settings.policy == "blae":
+            if facts.settings.planner.eliminates:
                 raise ValueError(
-                    "blae's guarantee needs every candidate in its first batch; start a new study, "
-                    "with another `policy` if more are to come"
+                    f"{facts.settings.policy}'s guarantee needs every candidate in its first batch; "
+                    "start a new study, with another `policy` if more are to come"
                 )
             new, known = read_more(table, facts.candidates)
             restored = known[~facts.active[known]]
@@ -283,7 +289,7 @@ class Study:
 
 def _next_counts(facts: Facts) -> np.ndarray:
     if facts.batches_left == 0:
-        more = "" if facts.settings.policy == "blae" else ", or allow more batches with extend"
+        more = "" if facts.settings.planner.eliminates else ", or allow more batches with extend"
         raise ValueError(f"the study's last batch has been planned; see the winner with status{more}")
     from torchbandit.study.planning import next_counts
 

@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import torchbandit as tb
 from torchbandit.models import Totals
-from torchbandit.models.hierarchical.fit import Gaussians
+from torchbandit.models.posterior import Gaussians
 from torchbandit.policies.bayesian.lookahead import rivals as lookahead_rivals
 from torchbandit.policies.bayesian.lookahead.shortfall import Shortfall
 
@@ -96,13 +96,10 @@ def test_plans_the_same_where_gradients_are_switched_off(mode):
         assert tb.simulate(tb.policies.Lookahead(env.arms, 1000), env).regret == expected
 
 
-def test_earns_more_than_thompson_sampling_from_many_batches():
+def test_many_batches_cost_a_small_part_of_blaes_regret():
     env = tb.envs.gaussian(30, 5, runs=40, seed=1)
-    ours, theirs = (
-        tb.simulate(policy(env.arms, 100_000, 9), env).regret.median()
-        for policy in (tb.policies.Lookahead, tb.policies.BatchedThompson)
-    )
-    assert ours < 0.95 * theirs
+    ours = tb.simulate(tb.policies.Lookahead(env.arms, 100_000, 9), env).regret.mean()
+    assert ours < 0.2 * tb.simulate(tb.policies.BLAE(env.arms, 100_000), env).regret.mean()
 
 
 def test_pending_pulls_of_many_arms_send_the_next_batch_to_others():

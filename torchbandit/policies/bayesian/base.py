@@ -1,4 +1,4 @@
-"""What the policies on the hierarchical model share: earlier results, capacity, the first and last batch."""
+"""What the policies on a `Posterior` share: earlier results, capacity, the first and last batch."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchbandit._options import choice
 from torchbandit._tensors import as_counts
-from torchbandit.models.hierarchical.fit import Fit, fit
+from torchbandit.models.hierarchical.fit import fit
 from torchbandit.models.hierarchical.model import checked_totals
+from torchbandit.models.posterior import Model, Posterior
+from torchbandit.models.standard import standardize
 from torchbandit.models.totals import Totals
 from torchbandit.policies.base import Policy
 from torchbandit.policies.bayesian.counts import apportion, in_order, spread
@@ -42,6 +44,7 @@ class BayesianPolicy(Policy):
     unsaved: ClassVar[tuple[str, ...]] = (*Policy.unsaved, "_fitted")
     # The first batch's pulls per unknown, when batches are plentiful.
     _first_pulls: ClassVar[float]
+    _model: Model = staticmethod(fit)
 
     def __init__(
         self,
@@ -76,7 +79,7 @@ class BayesianPolicy(Policy):
                 f"capacity allows {total:,.0f} more pulls, but horizon is {self.horizon:,}; "
                 "raise the capacity or lower the horizon"
             )
-        self._fitted: tuple[Tensor, Tensor, Fit] | None = None
+        self._fitted: tuple[Tensor, Tensor, Posterior] | None = None
 
     @abstractmethod
     def _allocate(self, runs: Tensor, means: Tensor, size: Tensor, free: Tensor) -> Tensor:
@@ -87,11 +90,12 @@ class BayesianPolicy(Policy):
         """
 
     @property
-    def _posterior(self) -> Fit:
+    def _posterior(self) -> Posterior:
         """The model, fitted to all results so far."""
         known = self._fitted
         if known is None or known[0] is not self.arms or known[1] is not self.totals.counts:
-            known = self._fitted = (self.arms, self.totals.counts, fit(self.arms, self.earlier + self.totals))
+            posterior = self._model(self.arms, [self.earlier, self.totals])
+            known = self._fitted = (self.arms, self.totals.counts, posterior)
         return known[2]
 
     @property
@@ -119,9 +123,8 @@ class BayesianPolicy(Policy):
         counts = apportion(shares, size, room, self.generator)
         counts += in_order(means, size - counts.sum(-1), room - counts)
         if len(runs := (~posterior.identified).nonzero()[:, 0]):
-            counts[runs] = spread(
-                posterior.features[runs], issued[runs], size[runs], room[runs], self.generator
-            )
+            features = standardize(self.arms)[0][runs]
+            counts[runs] = spread(features, issued[runs], size[runs], room[runs], self.generator)
         return counts
 
     def update(self, batch: Totals) -> None:
@@ -157,7 +160,7 @@ class BayesianPolicy(Policy):
 
     def _unknowns(self) -> Tensor:
         """The coefficients to learn `[runs]`; without features, one per arm."""
-        features = self._posterior.features
+        features = standardize(self.arms)[0]
         rank = torch.linalg.matrix_rank(features.mT @ features, rtol=1e-6, hermitian=True)
         num_arms = (self.capacity > 0).sum(-1)
         return torch.where(rank > 0, rank + 1, num_arms).minimum(num_arms).to(features.dtype)

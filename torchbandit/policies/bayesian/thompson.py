@@ -1,10 +1,7 @@
-"""Thompson sampling in a few batches, on the hierarchical Gaussian model."""
-
-from dataclasses import replace
+"""Thompson sampling in a few batches."""
 
 from torch import Tensor
 
-from torchbandit.models.hierarchical.model import best_shares
 from torchbandit.policies.bayesian.base import BayesianPolicy, by_stage
 
 # Past 50,000 arms there are fewer draws, down to the least, which bounds the time.
@@ -27,12 +24,9 @@ class BatchedThompson(BayesianPolicy):
         return geometric * by_stage(GROWTH, self._batches_left - 1, geometric)
 
     def _allocate(self, runs: Tensor, means: Tensor, size: Tensor, free: Tensor) -> Tensor:
-        posterior = self._posterior[runs]
-        if self.objective == "regret":
-            widths = by_stage(WIDTHS, self._batches_left[runs] - 1, means)
-            posterior = replace(posterior, squares=posterior.squares * widths[:, None].square())
+        width = by_stage(WIDTHS, self._batches_left[runs] - 1, means) if self.objective == "regret" else None
         draws = min(MOST_DRAWS, max(LEAST_DRAWS, MOST_VALUES // means.shape[-1]))
-        shares = best_shares(posterior, self._room[runs] > 0, draws, self.generator)
+        shares = self._posterior[runs].contest(self._room[runs] > 0, draws, self.generator, width)[0]
         if self.objective == "best":
             # The leader alone settles nothing, so no arm gets more than about half.
             shares = shares * (1 - shares + 1 / draws)

@@ -4,10 +4,27 @@ from dataclasses import dataclass, replace
 
 from torchbandit._options import choice, positive, whole
 
-POLICIES = ("lookahead", "batched_ts", "blae")
 OBJECTIVES = ("best", "regret")
 MOST_BATCHES = 10_000
 MOST_TRIALS = 10**12
+
+
+@dataclass(frozen=True)
+class Planner:
+    """The name of a class of `tb.policies`, and whether it `eliminates`.
+
+    One that does has a guarantee, for which it sets its own batches and needs all candidates from the start.
+    """
+
+    policy: str
+    eliminates: bool = False
+
+
+PLANNERS = {
+    "lookahead": Planner("Lookahead"),
+    "batched_ts": Planner("BatchedThompson"),
+    "blae": Planner("BLAE", eliminates=True),
+}
 
 
 @dataclass(frozen=True)
@@ -26,9 +43,15 @@ class Settings:
     noise: float | None
     seed: int
 
+    @property
+    def planner(self) -> Planner:
+        return PLANNERS[self.policy]
+
     def extended(self, batches: int, budget: int | None) -> "Settings":
         if self.batches is None:
-            raise ValueError("blae sizes every batch from the budget it began with, so it cannot be extended")
+            raise ValueError(
+                f"{self.policy} sizes every batch from the budget it began with, so it cannot be extended"
+            )
         batches = whole("`batches`", batches, 1, MOST_BATCHES)
         if self.batch_size is None:
             if budget is None:
@@ -75,7 +98,7 @@ def checked_settings(
     noise: float | None,
     seed: int,
 ) -> Settings:
-    if choice("`policy`", policy, POLICIES) == "blae":
+    if PLANNERS[choice("`policy`", policy, PLANNERS)].eliminates:
         refusals = {
             "batches": (batches, "sets its own batches"),
             "batch_size": (batch_size, "sets its own batch sizes"),
@@ -85,9 +108,11 @@ def checked_settings(
         }
         for option, (value, reason) in refusals.items():
             if value is not None:
-                raise ValueError(f"blae {reason}; leave out `{option}`, or choose another `policy`")
+                raise ValueError(f"{policy} {reason}; leave out `{option}`, or choose another `policy`")
         if budget is None or noise is None:
-            raise ValueError("blae needs `budget`, the number of trials, and `noise`, the sd of one result")
+            raise ValueError(
+                f"{policy} needs `budget`, the number of trials, and `noise`, the sd of one result"
+            )
         noise = positive("`noise`", noise)
     elif noise is not None:
         raise ValueError(f"{policy} learns the noise from the results; leave out `noise`")
@@ -112,9 +137,17 @@ def checked_settings(
     # Fixed batches suggest a lab that wants a winner; a budget suggests traffic that earns as it goes.
     objective = objective or ("regret" if batch_size is None else "best")
     return Settings(
-        *(policy, batches, budget, batch_size, choice("`objective`", objective, OBJECTIVES), minimize),
-        None if cap is None else whole("`cap`", cap, 1, MOST_TRIALS),
-        *(control, control_trials or 0, noise, whole("`seed`", seed, 0, 2**63 - 1)),
+        policy=policy,
+        batches=batches,
+        budget=budget,
+        batch_size=batch_size,
+        objective=choice("`objective`", objective, OBJECTIVES),
+        minimize=minimize,
+        cap=None if cap is None else whole("`cap`", cap, 1, MOST_TRIALS),
+        control=control,
+        control_trials=control_trials or 0,
+        noise=noise,
+        seed=whole("`seed`", seed, 0, 2**63 - 1),
     )
 
 

@@ -3,6 +3,7 @@
 from base64 import b64encode
 from collections.abc import Callable, Iterator
 from html import escape
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,10 @@ from matplotlib.axes import Axes
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.settings import counted
 from torchbandit.study.output import plots
-from torchbandit.study.output.status import LEVEL, assess, progress, readable
+from torchbandit.study.output.status import LEVEL, Status, progress, readable
+
+if TYPE_CHECKING:
+    from torchbandit.study.beliefs import Beliefs
 
 MARK = '<meta name="generator" content="torchbandit">'
 _MOST_ROWS, _MOST_COLUMNS, _MOST_STEPS = 15, 12, 200
@@ -32,15 +36,13 @@ th, td {{ text-align: left; padding: .25rem .6rem; border-bottom: 1px solid #dde
 </style>"""
 
 
-def page(name: str, facts: Facts) -> str:
+def page(name: str, facts: Facts, status: Status, beliefs: "Beliefs | None") -> str:
     title = escape(name.encode(errors="replace").decode())
-    return "\n".join(
-        [_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>", *_body(facts), "</body></html>"]
-    )
+    body = _body(facts, status, beliefs)
+    return "\n".join([_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>", *body, "</body></html>"])
 
 
-def _body(facts: Facts) -> Iterator[str]:
-    status, beliefs = assess(facts)
+def _body(facts: Facts, status: Status, beliefs: "Beliefs | None") -> Iterator[str]:
     yield _hint(f"{counted(len(status.ranking), 'candidate')}; {facts.settings}. {progress(status)}")
     yield f'<p class="verdict">{escape(status.advice)}</p>'
 

@@ -17,14 +17,9 @@ from torch.nn.functional import pad
 from torchbandit._linalg import matvec
 from torchbandit.policies.bayesian.base import by_stage
 from torchbandit.policies.bayesian.counts import scale_within
+from torchbandit.policies.bayesian.lookahead import tuning
 from torchbandit.policies.bayesian.lookahead.rivals import TINY
 from torchbandit.policies.bayesian.lookahead.shortfall import Shortfall
-
-STEPS, RATE, MOMENTUM = 12, 0.7, 0.5
-# Fitted by simulation: factors of the future cost with one, two, and three or more batches left.
-PRICES = (1.0, 1.0, 1.8)
-# A batch smaller than scheduled is filled with the leader, for at most this share of the regret so far.
-FILL_COST = 0.02
 
 
 @dataclass
@@ -65,7 +60,7 @@ def least_shortfall(at: Situation) -> Tensor:
     shares = pad(stakes / stakes.sum(-1, keepdim=True), (1, 0), value=1).sqrt() + 1e-4
     pulls = scale_within(shares, at.size, at.room)
     velocity = torch.zeros_like(pulls)
-    for _ in range(STEPS):
+    for _ in range(tuning.STEPS):
         benefit = _benefit(at.chances * at.outcome(pulls, at.later == 0)[1], pulls)
         pulls, velocity = _step(at, pulls.detach(), velocity, benefit, torch.zeros_like(benefit))
     return pulls
@@ -79,7 +74,7 @@ def least_regret(at: Situation) -> Tensor:
     past = (at.past + at.issued[:, None] * gaps[..., 0]).clamp_min(TINY)
     pulls = _generous_start(at, (at.chances[..., None] * gaps).sum(1))
     velocity = torch.zeros_like(pulls)
-    for _ in range(STEPS):
+    for _ in range(tuning.STEPS):
         after, objective = at.outcome(pulls, at.later == 1)
         with torch.no_grad():
             spent = matvec(gaps, pulls)
@@ -92,14 +87,14 @@ def least_regret(at: Situation) -> Tensor:
             # The further off the end, the more that estimate leans on the geometric schedule.
             trust = 2 / (later + 1)
             discount = (reach**trust * (1 + rest / at.size[:, None]) ** (1 - trust)) ** (1 / later - 1)
-            price = weights * rest * discount * by_stage(PRICES, at.later, later)[:, None]
+            price = weights * rest * discount * by_stage(tuning.PRICES, at.later, later)[:, None]
             # A pull now is one pull less later, which saves what the leader will lose by then.
             saving = (discount * after).minimum(0.99 * now)
             cost = (weights[..., None] * (gaps - saving[..., None])).sum(1)
         benefit = _benefit(price * objective, pulls)
         pulls, velocity = _step(at, pulls.detach(), velocity, benefit, cost)
     # Nearly free pulls of the leader test the model, in case it is sure and wrong.
-    affordable = FILL_COST * (at.chances * past).sum(-1) / (at.chances * gaps[..., 0]).sum(-1)
+    affordable = tuning.FILL_COST * (at.chances * past).sum(-1) / (at.chances * gaps[..., 0]).sum(-1)
     pulls[:, 0] += (at.size - pulls.sum(-1)).clamp_min(0).minimum(affordable)
     return pulls
 
@@ -119,7 +114,7 @@ def _generous_start(at: Situation, gaps: Tensor) -> Tensor:
     """As many pulls as each arm could be worth. A few teach next to nothing, so none would grow from few."""
     stakes = pad((at.chances[..., None] * at.shortfall.now).sum(1), (1, 0), value=1.0)
     next_size = at.size * (at.remaining / at.size) ** (1 / at.later.to(gaps))
-    decisive = 2 + 8 * (at.shortfall.beliefs.noise.mean(1) / gaps).square()
+    decisive = 2 + tuning.DECISIVE * (at.shortfall.beliefs.noise.mean(1) / gaps).square()
     pulls = (next_size[:, None] * stakes / gaps).minimum(decisive).minimum(at.size[:, None])
     return _feasible(at, pulls.clamp_min(1e-3))
 
@@ -137,12 +132,14 @@ def _step(
     movable = pulls * (pulls < at.room) + TINY
     level = ((movable * (benefit - cost)).sum(-1) / movable.sum(-1) * ~at.free)[:, None]
     ratio = (benefit - level.clamp_max(0) + TINY) / (cost + level.clamp_min(0) + TINY)
-    velocity = MOMENTUM * velocity + RATE * ratio.log().clamp(-1.5, 1.5)
+    velocity = tuning.MOMENTUM * velocity + tuning.RATE * ratio.log().clamp(
+        -tuning.LONGEST_STEP, tuning.LONGEST_STEP
+    )
     return _feasible(at, (pulls * velocity.exp()).clamp_min(1e-4)), velocity
 
 
 def _feasible(at: Situation, pulls: Tensor) -> Tensor:
     """Within each arm's room, and of the scheduled size or else leaving some pulls for later."""
     pulls = torch.where(at.free[:, None], pulls.minimum(at.room), pulls)
-    size = torch.where(at.free, pulls.sum(-1).minimum(0.7 * at.remaining), at.size)
+    size = torch.where(at.free, pulls.sum(-1).minimum(tuning.LARGEST_SHARE * at.remaining), at.size)
     return scale_within(pulls, size, at.room)

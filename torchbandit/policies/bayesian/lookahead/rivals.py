@@ -9,10 +9,10 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchbandit.models.hierarchical.fit import Gaussians
-from torchbandit.models.hierarchical.model import quick_normal
+from torchbandit._random import quick_normal
+from torchbandit.models.posterior import Gaussians
+from torchbandit.policies.bayesian.lookahead.tuning import LEAST_SHARE, LEAST_TIES
 
 DRAW_PAIRS = 6
 # A challenger has to beat the first RIVALS arms, and the best few of the others in each draw.
@@ -73,5 +73,5 @@ def contests(beliefs: Gaussians, generator: torch.Generator) -> tuple[Tensor, Te
         -1, rival.mT, (density(low) * (high > low)).mT
     )
     ties = ties[:, :, 1:] / (ties[:, :, 1:].sum(-1, keepdim=True) + TINY)
-    # So few draws rule nothing out: each challenger keeps some share, and some ties with the leader.
-    return shares + 0.02 * shares.mean(-1, keepdim=True), ties + pad(ties.new_full((1,), 0.1), (0, first - 1))
+    ties[..., 0] += LEAST_TIES
+    return shares + LEAST_SHARE * shares.mean(-1, keepdim=True), ties

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbandit._linalg import identity, matvec, solve
-from torchbandit.models.hierarchical.fit import Gaussians
+from torchbandit.models.posterior import Gaussians
 from torchbandit.policies.bayesian.lookahead.rivals import contests, density, lead_beyond
 
 

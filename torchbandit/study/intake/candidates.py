@@ -1,0 +1,110 @@
+"""Read a table of candidates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from torchbandit.study.ledger.candidates import Candidates
+from torchbandit.study.ledger.settings import counted
+from torchbandit.tables.cells import key
+from torchbandit.tables.columns import (
+    Column,
+    Names,
+    assign_roles,
+    column_values,
+    first_of_each,
+    group_rows,
+)
+from torchbandit.tables.table import Table
+
+MOST_CANDIDATES = 10**6
+_ID_NAMES = ("name", "candidate", "variant", "arm")
+
+
+def read_candidates(
+    table: Table, id: str | None, text_model: str, *, ignore: Names, **roles: Names
+) -> Candidates:
+    """The candidates in `table`. `ignore` and `roles` are the options of `assign_roles`."""
+    ignore = table.require_all(ignore, "ignore")
+    named = {name for option, names in roles.items() for name in table.require_all(names, option)}
+    features = table.require_all(roles["categorical"], "categorical")
+    id = _guess_id(table, [*ignore, *features]) if id is None else table.require(id, "id")
+    empty = [name for name, cells in table.columns.items() if name not in named and (cells == "").all()]
+    columns = assign_roles(table, reserved=[id], ignore=[*ignore, *empty], **roles)
+    # A column called id that was passed over keeps its name.
+    id_name = id or next(name for name in ("id", "candidate", "candidate number") if not table.find(name))
+    return _read(table, id_name, id is None, columns, text_model, 0)
+
+
+def read_more(table: Table, known: Candidates) -> tuple[Candidates, np.ndarray]:
+    """The new candidates in `table`, and the numbers of those in it that are `known` already."""
+    wanted = {c.name: c.role != "ignored" or c.name == known.id_name for c in known.columns}
+    cells = {}
+    for name, needed in wanted.items():
+        if (own := table.find(name)) is None and needed:
+            raise ValueError(
+                f"{table.source} has no column {name!r}, which the other candidates have; add it"
+            )
+        cells[name] = np.full(len(table), "", object) if own is None else table.columns[own]
+    if others := [name for name in table.columns if key(name) not in {*map(key, wanted)}]:
+        table.notes.append(f"Left out {', '.join(others)}: the other candidates have no such column.")
+    table = replace(table, columns=cells)
+    more = _read(table, known.id_name, known.numbered, known.columns, known.text_model, len(known))
+    group = group_rows(known.joined(more).values, len(known) + len(more))
+    if known.numbered:
+        same = first_of_each(group)[group[len(known) :]]
+        same[same >= len(known)] = -1
+    else:
+        same = known.find(more.ids)
+        changed = (same >= 0) & (group[len(known) :] != group[same]) & bool(known.values)
+        table.reject(changed, known.id_name, "which is the id of a different candidate; choose another")
+    new = more.take(same < 0)
+    _require_count(len(known) + len(new))
+    return replace(new, ids=_count_from(len(known), len(new))) if known.numbered else new, same[same >= 0]
+
+
+def _read(
+    table: Table, id_name: str, numbered: bool, columns: Sequence[Column], text_model: str, before: int
+) -> Candidates:
+    values = column_values(table, columns)
+    if numbered:
+        first = first_of_each(group_rows(values, len(table)))
+        if len(first) < len(table):
+            repeats = counted(len(table) - len(first), "row")
+            table.notes.append(f"Left out {repeats} with the same features as an earlier row.")
+        ids = _count_from(before, len(first))
+    else:
+        ids = table.columns[id_name]
+        table.reject(ids == "", id_name, "but every candidate needs an id")
+        group = pd.factorize(ids)[0]
+        first = first_of_each(group)
+        repeated = first[group] != np.arange(len(ids))
+        earlier = table.rows[first[group[repeated.argmax()]]]
+        table.reject(repeated, id_name, f"as in row {earlier}; give each candidate one row and its own id")
+    _require_count(len(first))
+    cells = np.column_stack([table.columns[column.name][first] for column in columns])
+    numbers = [values[column.name][first] for column in columns if column.role == "number"]
+    matrix = np.column_stack([np.empty((len(first), 0)), *numbers])
+    return Candidates(id_name, numbered, columns, text_model, ids, cells, matrix)
+
+
+def _require_count(count: int) -> None:
+    if count > MOST_CANDIDATES:
+        raise ValueError(f"{count:,} candidates are over the limit of {MOST_CANDIDATES:,}; leave some out")
+
+
+def _count_from(before: int, count: int) -> np.ndarray:
+    return np.array([str(before + number + 1) for number in range(count)], object)
+
+
+def _guess_id(table: Table, passed_over: Sequence[str]) -> str | None:
+    """A column called id, or else one of values that all differ: named like an id, or the first of words."""
+    if (named := table.find("id")) and named not in passed_over:
+        return named
+    for name in sorted(table.columns, key=lambda name: key(name) not in _ID_NAMES):
+        distinct = name not in passed_over and len(set(table.columns[name]) - {""}) == len(table)
+        if distinct and (key(name) in _ID_NAMES or table.numeric_unit(name) is None):
+            return name
+    return None
