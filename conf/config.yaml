@@ -28,7 +28,7 @@ hydra:
         format: "%(message)s"  # Notes about a table come this way too.
   callbacks:
     hints:
-      _target_: experiments.job.SweepHints
+      _target_: experiments.runner.job.SweepHints
   help:
     app_name: torchbandit-run
     header: |

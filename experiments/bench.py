@@ -7,8 +7,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
-from experiments.command import guarded
-from experiments.markdown import table
+from experiments.reports.markdown import table
+from experiments.runner.command import guarded
 from torchbandit._flags import Parser
 from torchbandit._options import choice
 
@@ -35,7 +35,7 @@ def bench(parts: Sequence[str], output: Path) -> None:
     output.parent.mkdir(parents=True, exist_ok=True)
     rows = []
     for part in parts:
-        for case, target, measured, met in import_module(f"experiments.bench_{part}").measure():
+        for case, target, measured, met in import_module(f"experiments.benchmarks.{part}").measure():
             rows.append([case, target, measured, "yes" if met else "no"])
             print(f"{case}: {measured} (target: {target}; {'met' if met else 'MISSED'})", flush=True)
             output.write_text(table(["case", "target", "measured", "met"], rows) + "\n", encoding="utf-8")

@@ -45,16 +45,20 @@ def build_env(cfg: DictConfig) -> "tb.envs.Environment":
 
 
 def build_policy(cfg: DictConfig, env: "tb.envs.Environment") -> "tb.policies.Policy":
+    policy = policy_builder(cfg, env)()
+    if not isinstance(policy, tb.policies.Policy):
+        raise ValueError(f"{cfg.policy._target_} must be a subclass of torchbandit.policies.Policy")
+    return policy
+
+
+def policy_builder(cfg: DictConfig, env: "tb.envs.Environment") -> partial[Any]:
     """The policy sees the environment's arms and noise scale, and nothing else of it."""
     offered = {"noise_scale": env.noise_scale, "network": _factory("network", cfg.network)}
     build = _factory("policy", cfg.policy, offered)
     if cfg.get("features"):
         features = _factory("features", cfg.features, offered)()
         build = partial(tb.policies.OnFeatures, policy=build, features=features)
-    policy = build(env.arms, whole("horizon", cfg.horizon), seed=whole("seed", cfg.seed, 0, 2**63))
-    if not isinstance(policy, tb.policies.Policy):
-        raise ValueError(f"{cfg.policy._target_} must be a subclass of torchbandit.policies.Policy")
-    return policy
+    return partial(build, env.arms, whole("horizon", cfg.horizon), seed=whole("seed", cfg.seed, 0, 2**63))
 
 
 def uses_network(cfg: DictConfig) -> bool:

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from experiments.build import flattened
-from experiments.command import guarded
-from experiments.job import policy_name
-from experiments.markdown import standard_error, table
-from experiments.summary import FILE_NAME, read_summary
+from experiments.reports.markdown import standard_error, table
+from experiments.runner.command import guarded
+from experiments.runner.job import policy_name
+from experiments.runner.summary import FILE_NAME, read_summary
 from torchbandit._flags import Parser
 from torchbandit._options import suggest
 from torchbandit.tracking.console import with_error

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from tqdm import trange
 
-from experiments.command import guarded
+from experiments.runner.command import guarded
 from torchbandit import cli
 from torchbandit._flags import Parser
 from torchbandit._options import whole

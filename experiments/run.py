@@ -12,8 +12,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from experiments.build import CONF, configure, users_conf
-from experiments.errors import explain
-from experiments.job import run_job
+from experiments.runner.errors import explain
+from experiments.runner.job import run_job
 
 
 def main() -> int:

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from experiments import compare
-from experiments.summary import read_summary
+from experiments.runner.summary import read_summary
 
 QUICK = ("logger=[]", "horizon=2000", "env.num_arms=10", "runs=3")
 

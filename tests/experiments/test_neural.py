@@ -7,6 +7,7 @@ from tensorboard.backend.event_processing.event_multiplexer import EventMultiple
 
 from experiments import neural, run
 from experiments.build import build_env, build_policy, configure
+from experiments.runner import grid
 from tests.support import ROOT
 from torchbandit import simulate
 
@@ -46,18 +47,19 @@ assert not [name for name in sys.modules if "lightning" in name]
 
 
 def test_the_table_holds_what_a_run_gives_and_resumes(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(neural, "METHODS", {"blae+polynomial": ["features=polynomial"]})
-    monkeypatch.setattr(neural, "PROBLEMS", {"cosine": ["env=cosine", "env.dim=2"]})
+    monkeypatch.setattr(neural, "METHODS", {"blae+polynomial": {"features": "polynomial"}})
+    monkeypatch.setattr(neural, "PROBLEMS", [grid.Choice("cosine", {"env": "cosine", "env.dim": 2})])
     file = tmp_path / "a, b.csv"
     file.write_text("entry,dose,yield\n0,1,10\n1,2,30\n2,3,20\n")
     words = ["--folder", str(tmp_path), "--runs", "2", "--arylation", str(file)]
     assert neural.main(words) == 0
     first = capsys.readouterr().out
+    assert first.startswith("| policy | cosine | arylation |")
     cfg = configure(["env=cosine", "env.dim=2", "features=polynomial", "runs=2"])
     env = build_env(cfg)
     assert f"| blae+polynomial | {simulate(build_policy(cfg, env), env).regret.mean():,.0f} ±" in first
 
-    monkeypatch.setattr(neural, "_simulate", lambda cfg: pytest.fail("simulated again"))
+    monkeypatch.setattr(grid, "play", lambda cfg: pytest.fail("simulated again"))
     assert neural.main(words) == 0 and capsys.readouterr().out == first
     assert neural.main([*words[:-1], str(tmp_path / "absent.csv")]) == 1
     assert "absent.csv" in capsys.readouterr().err

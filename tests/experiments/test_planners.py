@@ -3,7 +3,8 @@ import pytest
 
 import torchbandit as tb
 from experiments import planners
-from experiments.settings import random_arms
+from experiments.runner import grid
+from experiments.runner.settings import random_arms
 
 
 def test_the_ratio_is_a_geometric_mean_whose_error_matches_its_spread():
@@ -17,15 +18,16 @@ def test_the_ratio_is_a_geometric_mean_whose_error_matches_its_spread():
 
 
 def test_the_report_shows_what_was_simulated_and_resumes_without_simulating(tmp_path, monkeypatch):
-    parts = [planners.Section("Small", [random_arms("uniform", 6, 2, 300)], planners.NAMES)]
-    report = planners.compare(tmp_path, parts, 3, 7)
+    small = grid.Grid([random_arms("uniform", 6, 2, 300)], planners.EVERYONE, runs=3, seed=7)
+    parts = [planners.Section("Small", small)]
+    report = planners.compare(parts, tmp_path)
     env = tb.envs.uniform(6, 2, runs=3, seed=7)
     regret = tb.simulate(tb.policies.Lookahead(env.arms, 300, seed=7), env, 7).regret
     assert (
         f"d=2 | {regret.mean():.0f} ± {regret.std() / 3**0.5:.0f} ({regret.quantile(0.95):.0f}) |" in report
     )
-    monkeypatch.setattr(planners, "play", lambda *_: pytest.fail("simulated again"))
-    assert planners.compare(tmp_path, parts, 3, 7) == report
+    monkeypatch.setattr(grid, "play", lambda *_: pytest.fail("simulated again"))
+    assert planners.compare(parts, tmp_path) == report
 
 
 def test_a_folder_without_the_tables_is_refused_before_any_simulation(tmp_path, capsys):

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchbandit as tb
 from experiments.build import CONF, build_env, build_policy, configure
-from experiments.errors import explain
+from experiments.runner.errors import explain
 
 SMALL = ("horizon=200", "runs=2")
 COMMAND = (sys.executable, "-m", "experiments.run")

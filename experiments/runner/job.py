@@ -19,7 +19,7 @@ _UNNAMED_KEYS = ("policy", "logger", "device", "experiment")
 
 
 def run_job(cfg: DictConfig) -> None:
-    from experiments.summary import Summary
+    from experiments.runner.summary import Summary
 
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)

@@ -1,6 +1,6 @@
 """The reproduction's figures: the paper's grids, and an overview for the README."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
 import torchbandit as tb
-from experiments.cache import FORMAT, Outcome
-from experiments.paper_plan import Job, by_method, regret_ratios
-from experiments.settings import END_OF_OPTIMISM, METHODS, PAPER_SETTINGS, Setting
+from experiments.reports.markdown import geometric_mean
+from experiments.reports.paper.plan import Plan
+from experiments.runner.grid import Grid
+from experiments.runner.outcomes import FORMAT, Outcome
+from experiments.runner.settings import METHODS
 from torchbandit.tracking.curves import BAND, Curve
 from torchbandit.tracking.plots import draw_curves
 
@@ -30,24 +32,24 @@ _GREY = "#666666"
 _UNCHECKED = {"ruan", "zhang"}
 
 
-def save_figures(outcomes: Mapping[Job, Outcome], folder: Path) -> list[Path]:
-    figures = {"regret": _overview(by_method(outcomes, PAPER_SETTINGS))}
-    for env in ("uniform", "gaussian", "end_of_optimism"):
-        settings = [setting for setting in (*PAPER_SETTINGS, *END_OF_OPTIMISM) if setting.env == env]
-        figures[env] = _grid(by_method(outcomes, settings), settings)
+def save_figures(plan: Plan, folder: Path) -> list[Path]:
+    figures = {"regret": _overview(plan.paper)}
+    for env, grid in (("uniform", plan.paper), ("gaussian", plan.paper), ("end_of_optimism", plan.optimism)):
+        figures[env] = _panels(grid, env)
     made_by = {"Software": f"torchbandit {tb.__version__}, format {FORMAT}"}
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", metadata=made_by)
     return [folder / f"{name}.png" for name in figures]
 
 
-def _grid(methods: Mapping[str, Sequence[Outcome]], settings: Sequence[Setting]) -> Figure:
-    """Regret and batches against rounds, two settings to a row."""
+def _panels(grid: Grid, env: str) -> Figure:
+    """Regret and batches against rounds, two settings of `env` to a row."""
+    settings = [setting for setting in grid.settings if setting.overrides["env"] == env]
     rows = -(-len(settings) // 2)
     figure = Figure(figsize=(15, 2.9 * rows + 0.7), layout="constrained")
     pairs = figure.subplots(rows, 4).reshape(-1, 2)
-    for index, (setting, (regret, batches)) in enumerate(zip(settings, pairs, strict=False)):
-        drawn = {name: methods[name][index] for name in _STYLES if name in methods}
+    for setting, (regret, batches) in zip(settings, pairs, strict=False):
+        drawn = {name: grid.outcomes[setting, name] for name in _STYLES if name in grid.methods}
         _draw_regret(regret, drawn, "x-small")
         _draw(batches, drawn, "batch_curve", "batches begun")
         batches.set_ylim(bottom=0.9)
@@ -55,25 +57,21 @@ def _grid(methods: Mapping[str, Sequence[Outcome]], settings: Sequence[Setting])
         batches.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         regret.set_title(setting.label, loc="left", fontweight="bold")
     figure.legend(handles=regret.lines, loc="outside lower center", ncols=len(drawn), frameon=False)
-    figure.suptitle(f"Means of {len(drawn['blae'].regret)} runs ± {BAND} standard errors", fontsize="medium")
+    figure.suptitle(f"Means of {grid.runs} runs ± {BAND} standard errors", fontsize="medium")
     return figure
 
 
-def _overview(methods: Mapping[str, Sequence[Outcome]]) -> Figure:
+def _overview(grid: Grid) -> Figure:
     figure = Figure(figsize=(11, 4.8), dpi=150, layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[1.3, 1], gridspec_kw={"wspace": 0.05})
-    first = {name: methods[name][0] for name in _STYLES if name in methods}
+    first = {name: grid.outcomes[grid.settings[0], name] for name in _STYLES if name in grid.methods}
     _draw_regret(left, first, "medium")
     _label_ends(left, first)
-    runs = len(first["blae"].regret)
-    _title(
-        left,
-        "Regret in the paper's first setting",
-        f"{PAPER_SETTINGS[0].label}; {runs} runs ± {BAND} standard errors",
-    )
-    _draw_ratios(right, methods)
-    _title(right, f"All {len(PAPER_SETTINGS)} settings", "and their geometric mean")
-    if methods.keys() & _UNCHECKED:
+    subtitle = f"{grid.settings[0].label}; {grid.runs} runs ± {BAND} standard errors"
+    _title(left, "Regret in the paper's first setting", subtitle)
+    _draw_ratios(right, grid)
+    _title(right, f"All {len(grid.settings)} settings", "and their geometric mean")
+    if grid.methods.keys() & _UNCHECKED:
         figure.supxlabel(
             "* not checked against its source", x=0.995, ha="right", fontsize="small", color=_GREY
         )
@@ -134,23 +132,17 @@ def _label_ends(axes: Axes, outcomes: Mapping[str, Outcome]) -> None:
         )
 
 
-def _draw_ratios(axes: Axes, methods: Mapping[str, Sequence[Outcome]]) -> None:
-    ratios = regret_ratios(methods)
-    means = {name: np.exp(np.log(ratio).mean()) for name, ratio in ratios.items()}
+def _draw_ratios(axes: Axes, grid: Grid) -> None:
+    regrets, batches = grid.figures("regret"), grid.figures("batches")
+    ratios = {name: regret.mean(-1) / regrets["blae"].mean(-1) for name, regret in regrets.items()}
+    means = {name: geometric_mean(ratio) for name, ratio in ratios.items()}
     order = sorted(means, key=means.__getitem__)
     for row, name in enumerate(order):
         colour = _STYLES.get(name, (_GREY,))[0]
         axes.scatter(ratios[name], np.full(len(ratios[name]), row), 16, colour, alpha=0.3, linewidths=0)
         axes.scatter(means[name], row, 170, colour, marker="|", linewidths=2.4)
-        batches = np.mean([outcome.batches for outcome in methods[name]])
-        axes.text(
-            1.15,
-            row,
-            f"{batches:.{int(batches < 10)}f}",
-            transform=axes.get_yaxis_transform(),
-            ha="right",
-            va="center",
-        )
+        shown = f"{batches[name].mean():.{int(batches[name].mean() < 10)}f}"
+        axes.text(1.15, row, shown, transform=axes.get_yaxis_transform(), ha="right", va="center")
     axes.text(1.15, 1.02, "batches", transform=axes.transAxes, ha="right", color=_GREY)
     axes.axvline(1, color=_STYLES["blae"][0], linewidth=0.8, zorder=0)
     axes.set(xscale="log", xlabel="regret as a multiple of BLAE's", ylim=(-0.6, len(order) - 0.4))

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 import torchbandit as tb
-from experiments.measuring import Row, peak_bytes, seconds
-from experiments.peers import cvxpy_design
+from experiments.benchmarks.measuring import Row, peak_bytes, seconds
+from experiments.benchmarks.peers import cvxpy_design
 from torchbandit._linalg import identity, squared_norms
 
 _INSTANCES = 10

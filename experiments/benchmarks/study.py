@@ -5,11 +5,11 @@ import io
 import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from experiments.benchmarks.measuring import Row
 from torchbandit.cli import main
 
 MOST_SECONDS = 10.0
@@ -17,7 +17,7 @@ MOST_SECONDS = 10.0
 MOST_GROWTH = 15.0
 
 
-def measure() -> Iterator[tuple[str, str, str, bool]]:
+def measure() -> Iterator[Row]:
     """Processor seconds of each command, without Python's start and imports, and against a tenth the size."""
     _seconds_by_command(candidates=50, results=100)
     for case, candidates, results, grown in [
@@ -52,7 +52,7 @@ def _seconds_by_command(candidates: int, results: int) -> dict[str, float]:
                 raise ValueError(f"torchbandit {command} failed")
         seconds[name] = time.process_time() - start
 
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(Path(folder)):
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         table[:-1].to_csv("candidates.csv", index=False)
         table[-1:].to_csv("more.csv", index=False)
         run("init", f"init s candidates.csv --batches 3 --batch-size {results}")

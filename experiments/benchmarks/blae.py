@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 import torchbandit as tb
-from experiments.measuring import Row, peak_bytes, seconds
-from experiments.peers import numpy_blae
-from experiments.settings import HORIZON
+from experiments.benchmarks.measuring import Row, peak_bytes, seconds
+from experiments.benchmarks.peers import numpy_blae
+from experiments.runner.settings import HORIZON
 
 _RUNS, _PEER_RUNS = 100, 10
 

@@ -10,6 +10,10 @@ def standard_error(values: np.ndarray) -> np.ndarray:
     return values.std(-1, ddof=1) / np.sqrt(values.shape[-1])
 
 
+def geometric_mean(values: np.ndarray) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
 def mean_and_error(values: np.ndarray, digits: int) -> str:
     return f"{values.mean():,.{digits}f} ± {standard_error(values):,.{digits}f}"
 

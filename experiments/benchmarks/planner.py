@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 import torch
 
 import torchbandit as tb
-from experiments.measuring import Row, peak_bytes, seconds
+from experiments.benchmarks.measuring import Row, peak_bytes, seconds
+from experiments.runner.settings import HORIZON
 
-HORIZON = 100_000
 POLICIES = ("Lookahead", "BatchedThompson")
 
 

@@ -1,0 +1,1 @@
+"""The reproduction of the BLAE paper: what it runs, its tables and its figures."""

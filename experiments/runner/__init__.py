@@ -1,0 +1,1 @@
+"""Running simulations: one under Hydra, or a grid of them with a cache."""
