@@ -33,6 +33,9 @@ the modules behind these names and the Python in `experiments/`. `help(name)` gi
 each argument, and `--help` that of each flag. An environment's `**common` are the keywords of
 `from_instances`, and `**reading` are `sheet`, `header_row`, `decimal` and `encoding`.
 `python -m tests.surface` writes this page.
+
+Given arms with a runs axis, the neural policies, a `SingleRunPolicy`, and `OnFeatures` with a map that is
+refitted return a plain `Policy`. Its `members[run]` is that run's instance of the class that you called.
 """
 
 
@@ -68,7 +71,9 @@ def members(item):
     )
     found = dict.fromkeys(name for names in documented for name in names.split(", ")) | found
     inherited = {name for base in bases for name in members(base)}
-    inherited |= set() if item in (tb.policies.Policy, tb.models.FeatureMap) else {"unsaved"}
+    inherited |= (
+        set() if item in (tb.policies.Policy, tb.models.FeatureMap) else {"unsaved", "state_upgrades"}
+    )
     return {name: one for name, one in found.items() if not name.startswith("_") and name not in inherited}
 
 

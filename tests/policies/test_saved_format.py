@@ -1,20 +1,17 @@
 """States saved by a release resume in every later one.
 
-`python -m tests.policies.test_saved_format` adds a state for each policy that lacks one in this format.
+format1.pt holds states with a cached proposal, and `midrun` describes those without.
 """
-
-from pathlib import Path
 
 import pytest
 import torch
 
 import torchbandit as tb
-from experiments.build import CONF, build_policy, configure
-from torchbandit.policies.base import STATE_FORMAT
+from experiments.build import build_policy, configure
+from tests.policies import midrun
 
-FOLDER = Path(__file__).parent
-CASES = [f"policy={path.stem}" for path in sorted(CONF.glob("policy/*.yaml"))]
-CASES += [f"features={path.stem}" for path in sorted(CONF.glob("features/*.yaml"))]
+FORMAT_1 = torch.load(midrun.FOLDER / "format1.pt", weights_only=True)
+MIDRUN = [midrun.read(path) for path in sorted(midrun.FOLDER.glob("midrun*.pt.xz"))]
 ARMS = torch.tensor([[1.0, 0.0], [0.0, 1.0], [0.6, 0.6], [-1.0, 0.25]])
 ENV = tb.envs.LinearEnv(ARMS, [1.0, -0.5], noise_scale=0.5)
 
@@ -30,42 +27,24 @@ def play_batch(policy):
     return counts
 
 
-def attributes(state):
-    return (
-        {key: attributes(value) for key, value in state.items() if key != "stats"}
-        if isinstance(state, dict)
-        else None
-    )
-
-
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", FORMAT_1)
 def test_a_released_state_opens_whole_and_plays_on(case):
-    files = [torch.load(path, weights_only=True) for path in sorted(FOLDER.glob("format*.pt"))]
-    assert case in files[-1], "run python -m tests.policies.test_saved_format"
-    for stored in (file[case] for file in files if case in file):
-        policy = build(case)
+    stored, policy = FORMAT_1[case], build(case)
+    policy.load_state_dict(stored["state"])
+    assert (policy.best, policy.active.tolist()) == (stored["best"], stored["active"].tolist())
+    assert torch.equal(policy.propose(), stored["proposal"])
+    played = stored["rounds"]
+    while not policy.done:
+        played += int(play_batch(policy).sum())
+    assert played == 300
+
+
+@pytest.mark.parametrize("case", midrun.CASES, ids=str)
+def test_a_released_state_plans_the_batch_that_its_release_would(case):
+    assert case in MIDRUN[-1], "run python -m tests.policies.midrun"
+    for stored in (file[case] for file in MIDRUN if case in file):
+        assert stored["state"]["state"]["_proposal"] is None and stored["proposal"].any(-1).all()
+        policy = midrun.played(*case[:2], batches=0, seed=99)
         policy.load_state_dict(stored["state"])
-        assert (policy.best, policy.active.tolist()) == (stored["best"], stored["active"].tolist())
+        assert torch.equal(policy.best, stored["best"])
         assert torch.equal(policy.propose(), stored["proposal"])
-        if stored["state"]["format"] == STATE_FORMAT:
-            assert attributes(policy.state_dict()) == attributes(stored["state"]), "this needs a new format"
-        played = stored["rounds"]
-        while not policy.done:
-            played += int(play_batch(policy).sum())
-        assert played == 300
-
-
-if __name__ == "__main__":
-    path = FOLDER / f"format{STATE_FORMAT}.pt"
-    saved = torch.load(path, weights_only=True) if path.exists() else {}
-    for case in sorted(set(CASES) - set(saved)):
-        policy = build(case)
-        rounds = int(play_batch(policy).sum())
-        figures = {
-            "rounds": rounds,
-            "proposal": policy.propose(),
-            "best": policy.best,
-            "active": policy.active,
-        }
-        saved[case] = figures | {"state": policy.state_dict()}
-    torch.save(saved, path)

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torchbandit._linalg import matvec
 from torchbandit._memory import require_memory
-from torchbandit._options import whole
+from torchbandit._options import number, whole
 from torchbandit._random import make_generator
-from torchbandit._state import Stateful, restore, snapshot
+from torchbandit._state import State, Stateful, check_keys, contents, restore, snapshot
 from torchbandit._tensors import as_arms, as_counts, in_working_dtype
 from torchbandit.models.totals import Totals
 from torchbandit.policies.parts.allocation import cut
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
 # The totals, a batch, and the temporaries of pooling and of a ridge estimate.
 BYTES_PER_RUN_AND_ARM = 200
 
@@ -26,7 +26,7 @@ class Policy(Stateful, ABC):
 
     Callers see `...` as the arms had it: nothing, or `runs`. Subclasses always see a runs axis.
     They implement `plan`, and may implement `update` and `recommend`. Whatever they keep in
-    attributes is saved by `state_dict`.
+    attributes is saved by `state_dict`; docs/extending.md shows how `state_upgrades` renames one.
 
     Args:
         arms: `[K, d]` or `[runs, K, d]`, a tensor or array of any real dtype.
@@ -126,25 +126,33 @@ class Policy(Stateful, ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values that resume this policy exactly, on the same arms."""
-        return {
-            "format": STATE_FORMAT,
-            "policy": self._kind,
-            "arms": self._fingerprint(),
-            "state": snapshot(self, self._kind),
-        }
+        header = {"format": STATE_FORMAT, "policy": self._kind, "arms": self._fingerprint()}
+        state = snapshot(self, self._kind)
+        return header | {"state": state, "contents": contents(state)}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        """Continue from `state_dict()`. The saved horizon and options replace this policy's."""
-        if not isinstance(saved, dict) or not {"format", "policy", "arms", "state"} <= saved.keys():
+        """Continue from `state_dict()`. The saved horizon and options replace this policy's.
+
+        A state that does not fit is a `ValueError`, and changes nothing. Between the CPU and CUDA, a
+        generator is seeded from its saved state: the draws repeat, but are not the first device's.
+        """
+        if not isinstance(saved, dict):
             raise ValueError("this is not a saved policy; pass what state_dict() returned")
-        if saved["format"] > STATE_FORMAT:
-            raise ValueError(f"this policy was saved in format {saved['format']}; upgrade torchbandit")
+        if (version := whole("the saved format", saved.get("format", 1))) > STATE_FORMAT:
+            raise ValueError(f"this policy was saved in format {version}; upgrade torchbandit")
+        keys = ["format", "policy", "arms", "state"]
+        check_keys(saved, [*keys, "contents"] if version > 1 else keys, "the saved policy")
         if saved["policy"] != self._kind:
             raise ValueError(f"this state belongs to a {saved['policy']}; load it into one")
         theirs, ours = saved["arms"], self._fingerprint()
-        if theirs["shape"] != ours["shape"] or not math.isclose(theirs["sum"], ours["sum"], rel_tol=1e-9):
+        check_keys(theirs, ours, "the saved policy's 'arms'")
+        same_sum = math.isclose(number("the saved arms' sum", theirs["sum"]), ours["sum"], rel_tol=1e-9)
+        if theirs["shape"] != ours["shape"] or not same_sum:
             raise ValueError(f"this state was saved for other arms, of shape {theirs['shape']}; pass those")
-        restore(self, saved["state"], self.arms.device)
+        restore(self, saved["state"], self.arms.device, saved.get("contents"))
+
+    def _prepare_for(self, saved: State) -> None:
+        self._proposal = torch.zeros_like(self.totals.counts)  # The shape that a saved one must have.
 
     @property
     def _kind(self) -> str:

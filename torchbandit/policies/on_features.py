@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchbandit._random import derive_seed
+from torchbandit._state import State
 from torchbandit._tensors import as_arms, as_real
 from torchbandit.models.features import FeatureMap
 from torchbandit.models.totals import Totals
@@ -20,9 +21,10 @@ MOST_REPLAYED = 16
 
 
 class OnFeatures(Policy):
-    """`policy`, built on what `features` makes of the arms.
+    """`policy`, built on what `features` makes of the arms. With a runs axis and a map that is refitted,
+    the constructor returns a plain `Policy`, whose `members[run]` is that run's `OnFeatures`.
 
-    If the map is refitted, each run has its own, and the first pulls are spread evenly over the arms.
+    If the map is refitted, the first pulls are spread evenly over the arms.
     Whenever the features change, a fresh policy is built on them and observes the batches so far
     again. So nothing concluded from poorer features lasts: an arm once dropped can return.
 
@@ -54,6 +56,7 @@ class OnFeatures(Policy):
         self.history: list[Totals] = []
         distinct = self.arms[:1] if self.arms.stride(0) == 0 else self.arms
         self.mapped = torch.stack([self._checked(self.features.start(run, seed)) for run in distinct])
+        self.features._require_attributes()
         self.policy = self._fresh_policy()
         self._collect()
 
@@ -111,7 +114,8 @@ class OnFeatures(Policy):
             raise ValueError(f"{name} must have shape [{num_arms}, m], a row an arm, not {[*mapped.shape]}")
         return mapped
 
-    def _prepare_for(self, saved: dict[str, Any]) -> None:
-        self.mapped = saved["mapped"].to(self.arms.device, copy=True)
+    def _prepare_for(self, saved: State) -> None:
+        super()._prepare_for(saved)
+        self.mapped = torch.stack([self._checked(run) for run in saved["mapped"]])
         self.policy = self._fresh_policy()
         self.history = [Totals.zeros(self.in_play.shape, self.arms.device) for _ in saved["history"]]

@@ -14,9 +14,8 @@ from torchbandit.policies.base import Policy
 
 class SingleRunPolicy(Policy):
     """A `Policy` whose code never sees a runs axis: arms are `[K, d]`, counts `[K]`, rounds `[]`.
-
-    Given arms `[runs, K, d]`, the constructor returns a policy that holds one instance per run,
-    each with its own seed.
+    Given arms `[runs, K, d]`, the constructor returns a plain `Policy`, whose `members[run]` is that
+    run's instance, with its own seed.
     """
 
     _has_runs_axis: ClassVar[bool] = False
@@ -28,7 +27,7 @@ class SingleRunPolicy(Policy):
 
 
 class PerRun(Policy):
-    """One policy per run, advanced together."""
+    """One policy per run, advanced together. `members` lists them."""
 
     def __init__(
         self, build: Callable[..., Policy], arms: Any, horizon: int, *, seed: int = 0, **options: Any
@@ -38,6 +37,11 @@ class PerRun(Policy):
             build(run_arms, horizon, seed=derive_seed(seed, "run", run), **options)
             for run, run_arms in enumerate(self._given_arms)
         ]
+
+    def __getattr__(self, name: str) -> Any:
+        if any(name in vars(member) for member in vars(self).get("members", ())):
+            raise AttributeError(f"with a runs axis, each run has its own policy: use members[run].{name}")
+        return super().__getattribute__(name)
 
     @property
     def _kind(self) -> str:

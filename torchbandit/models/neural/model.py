@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from copy import deepcopy
 from itertools import repeat
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -13,7 +14,7 @@ from torch.nn.functional import pad
 from torchbandit._memory import chunks
 from torchbandit._options import number, positive, whole
 from torchbandit._random import derive_seed
-from torchbandit._state import Stateful, snapshot
+from torchbandit._state import Stateful
 from torchbandit._tensors import as_arms, in_working_dtype
 from torchbandit.models.neural.networks import MLP, ROWS_PER_PASS, Network, build_network, last_layer, seeded
 from torchbandit.models.totals import Totals
@@ -94,7 +95,7 @@ class NeuralModel(Stateful):
         def loss() -> Tensor:
             return weights @ (self.outputs(pulled) - targets).square()
 
-        before, start = loss(), snapshot(self.network)
+        before, start = loss(), deepcopy(self.network.state_dict())
         with seeded(derive_seed(self.seed, self.fits), self.arms.device):
             train(
                 self.network,

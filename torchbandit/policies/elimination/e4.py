@@ -11,15 +11,20 @@ import torch
 from torch import Tensor
 
 from torchbandit._linalg import squared_norms, take_arms
-from torchbandit._options import number
+from torchbandit._options import choice, number, positive
+from torchbandit.design.approximate import SOLVERS
 from torchbandit.models.ridge import Ridge
 from torchbandit.models.totals import Totals
+from torchbandit.policies.base import Policy
 from torchbandit.policies.elimination.e4_allocation import cheapest_allocation
-from torchbandit.policies.elimination.phaelimd import PhaElimD
-from torchbandit.policies.parts.allocation import only, round_up
+from torchbandit.policies.elimination.phaelimd import phase_counts, phase_width
+from torchbandit.policies.elimination.steps import eliminate
+from torchbandit.policies.parts.allocation import best_among, only, round_up
+from torchbandit.policies.parts.confidence import pooled_ridge
+from torchbandit.policies.parts.schedule import phase_size
 
 
-class E4(PhaElimD):
+class E4(Policy):
     """Plays a design, then the cheapest allocation that would confirm the leader, and tests for it.
 
     If the test passes, the third batch commits to the leader. If not, phased elimination follows,
@@ -44,9 +49,10 @@ class E4(PhaElimD):
         noise_scale: float = 1.0,
         solver: str = "autograd",
     ) -> None:
-        super().__init__(
-            arms, horizon, seed=seed, regularization=regularization, noise_scale=noise_scale, solver=solver
-        )
+        super().__init__(arms, horizon, seed=seed)
+        self.regularization = positive("regularization", regularization)
+        self.noise_scale = number("noise_scale", noise_scale, 0)
+        self.solver = choice("solver", solver, SOLVERS)
         self.log_horizon = math.log(max(self.horizon, 3))  # log log T must be positive.
         self.third_rate = self.log_horizon ** (1 + number("gamma", gamma, 0, 100))
 
@@ -54,28 +60,34 @@ class E4(PhaElimD):
         second = self.batch_index == 1
         if second.all():
             return self._confirming_batch()
-        counts = super().plan()
+        counts = phase_counts(self, self._rate(self.batch_index), self.solver)
         return torch.where(second[:, None], self._confirming_batch(), counts) if second.any() else counts
 
     def update(self, batch: Totals) -> None:
-        estimate, played = self._estimate(), batch.counts.any(-1)
-        self._end_phase(estimate, played & (self.batch_index > 2))
+        estimate, played = pooled_ridge(self, self.regularization), batch.counts.any(-1)
+        rate = self._rate(self.batch_index - 1)
+        width = phase_width(self, estimate, rate, self.noise_scale, self.regularization)
+        self.in_play = eliminate(estimate, width, self.in_play, played & (self.batch_index > 2))
         if (tested := played & (self.batch_index == 2)).any():
             leader = estimate.means().argmax(-1)
             alone = only(leader, tested, self.arms.shape[-2])
             stop = tested & self._is_confirmed(estimate, leader)
             self.in_play = torch.where(stop[:, None], alone, self.in_play)
 
+    def recommend(self) -> Tensor:
+        return best_among(pooled_ridge(self, self.regularization).means(), self.in_play)
+
     def _rate(self, batch_index: Tensor) -> Tensor:
-        # After the third batch the rates start again from sqrt(T).
-        return super()._rate((batch_index - 3).clamp_min(0)).masked_fill(batch_index == 2, self.third_rate)
+        """The rate after `batch_index` `[runs]` batches. After the third it starts again from sqrt(T)."""
+        rate = phase_size(self.horizon, (batch_index - 2).clamp_min(1))
+        return rate.masked_fill(batch_index == 2, self.third_rate)
 
     def _confirming_batch(self) -> Tensor:
         num_arms, dim = self.arms.shape[-2:]
         log_log = math.log(self.log_horizon)
         alpha = (1 + 1 / log_log) * (1 + dim * log_log / self.log_horizon)
         cap = min(self.third_rate, self.horizon / (2 * num_arms))
-        weights = cheapest_allocation(self._given_arms, self._estimate().means())
+        weights = cheapest_allocation(self._given_arms, pooled_ridge(self, self.regularization).means())
         pulls = torch.where(weights.isinf(), cap, weights * self.noise_scale**2 * alpha * self.log_horizon)
         return round_up(pulls.clamp_max(cap))
 

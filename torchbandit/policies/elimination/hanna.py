@@ -11,19 +11,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbandit._options import number
+from torchbandit._options import choice, number
+from torchbandit.design.approximate import SOLVERS
 from torchbandit.models.ridge import Ridge
 from torchbandit.models.totals import Totals
-from torchbandit.policies.elimination.steps import EliminationPolicy
-from torchbandit.policies.parts.allocation import round_up
-from torchbandit.policies.parts.confidence import failure_chance
+from torchbandit.policies.base import Policy
+from torchbandit.policies.elimination.steps import design_weights, design_width, eliminate, scaled_radius
+from torchbandit.policies.parts.allocation import best_among, round_up
+from torchbandit.policies.parts.confidence import failure_chance, pooled_ridge
 from torchbandit.policies.parts.schedule import phase_size
 
 # Least squares within the span of the arms, as a ridge this small beside their squared entries.
 _VANISHING_RIDGE = 1e-10
 
 
-class Hanna(EliminationPolicy):
+class Hanna(Policy):
     """Phased elimination by least squares on each batch alone, in 2 log2 log2 T batches and a last one.
 
     Args:
@@ -44,7 +46,9 @@ class Hanna(EliminationPolicy):
         width_scale: float = 1.0,
         solver: str = "autograd",
     ) -> None:
-        super().__init__(arms, horizon, seed=seed, regularization=1.0, noise_scale=noise_scale, solver=solver)
+        super().__init__(arms, horizon, seed=seed)
+        self.noise_scale = number("noise_scale", noise_scale, 0)
+        self.solver = choice("solver", solver, SOLVERS)
         self.regularization = _VANISHING_RIDGE * (
             float(torch.linalg.vector_norm(self.arms, math.inf)) ** 2 or 1.0
         )
@@ -52,18 +56,20 @@ class Hanna(EliminationPolicy):
         log_net = self.arms.shape[-1] * math.log(6 * self.horizon)
         log_risk = math.log(self.phases) + log_net - math.log(failure_chance(delta, self.horizon))
         # Half the threshold, since an arm goes when it trails by two widths.
-        self.radius = self._radius(5 * math.sqrt(log_risk)) * number("width_scale", width_scale, 0)
+        radius = scaled_radius(5 * math.sqrt(log_risk), self.noise_scale, self.regularization)
+        self.radius = radius * number("width_scale", width_scale, 0)
 
     def plan(self) -> Tensor:
         size = torch.where(self.batch_index < self.phases, self._length(self.batch_index + 1), self.remaining)
-        return round_up(size[:, None] * self._design())
+        return round_up(size[:, None] * design_weights(self, self.solver))
 
     def update(self, batch: Totals) -> None:
         estimate = Ridge(self.arms, batch.counts, batch.sums, self.regularization)
-        variance = self._design_variance(estimate, self._length(self.batch_index - 1))
-        self._eliminate(
-            estimate, self.radius * variance.sqrt(), batch.counts.any(-1) & (self.batch_index > 1)
-        )
+        width = self.radius * design_width(estimate, self.in_play, self._length(self.batch_index - 1))
+        self.in_play = eliminate(estimate, width, self.in_play, batch.counts.any(-1) & (self.batch_index > 1))
+
+    def recommend(self) -> Tensor:
+        return best_among(pooled_ridge(self, self.regularization).means(), self.in_play)
 
     def _length(self, batch: Tensor) -> Tensor:
         """T_m of batch m `[runs]`, counted from 1: each length but the first comes twice."""

@@ -16,6 +16,7 @@ from torchbandit.policies.elimination.split_batches import (
     doubling_stages,
     schedule_ending_at,
 )
+from torchbandit.policies.elimination.steps import design_weights, scaled_radius
 from torchbandit.policies.parts.confidence import failure_chance
 from torchbandit.policies.parts.schedule import max_batches, phase_size
 
@@ -41,19 +42,20 @@ class Ruan(SplitBatchPolicy):
         width_scale: float = 1.0,
         solver: str = "autograd",
     ) -> None:
-        super().__init__(arms, horizon, seed=seed, regularization=1.0, noise_scale=noise_scale, solver=solver)
+        super().__init__(arms, horizon, seed=seed, noise_scale=noise_scale, solver=solver)
         horizon, (num_arms, dim) = self.horizon, self.arms.shape[-2:]
         log_risk = math.log(2 * dim * horizon) - math.log(failure_chance(delta, horizon))
         self.regularization = 32 * log_risk
         alpha = 10 * math.sqrt(log_risk + math.log(num_arms))
-        self.radius = self._radius(alpha) * number("width_scale", width_scale, 0)
+        radius = scaled_radius(alpha, self.noise_scale, self.regularization)
+        self.radius = radius * number("width_scale", width_scale, 0)
         phases = self.rounds.new_tensor([1, *range(2, max_batches(horizon) - 1)])
         first, *later = phase_size(horizon, phases).tolist()
         self.schedule = schedule_ending_at([first, 2 * first, *later], horizon)
 
     def _exploration(self, samples: Tensor) -> Tensor:
         num_arms, dim = self.arms.shape[-2:]
-        design = self._design()
+        design = design_weights(self, self.solver)
         steps = samples * max(1, math.ceil(2 * dim**2 * math.log(dim)))
 
         def softmax(variances: Tensor) -> tuple[Tensor, Tensor]:

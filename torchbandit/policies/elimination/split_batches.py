@@ -14,31 +14,51 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbandit._linalg import gram
+from torchbandit._options import choice, number
 from torchbandit._random import multinomial_counts
+from torchbandit._state import State
+from torchbandit.design.approximate import SOLVERS
 from torchbandit.models.ridge import Ridge
 from torchbandit.models.totals import Totals
-from torchbandit.policies.elimination.steps import EliminationPolicy
+from torchbandit.policies.base import Policy
+from torchbandit.policies.elimination.steps import design_weights, eliminate
+from torchbandit.policies.parts.allocation import best_among
+from torchbandit.policies.parts.confidence import pooled_ridge
 from torchbandit.policies.parts.schedule import Schedule
 
 # Newton's method starts within a factor of 1 / log 2 of the root, so this reaches rounding error.
 _NEWTON_STEPS = 6
 
 
-class SplitBatchPolicy(EliminationPolicy):
+def _add_samples(state: State) -> None:
+    """Version 1 had no `samples` before the first batch."""
+    if not state["batch_index"].any():
+        state.setdefault("samples", None)
+
+
+class SplitBatchPolicy(Policy):
     """Draws each batch from an exploration policy, then eliminates on that batch's estimate alone.
 
-    A subclass sets `schedule`, and `radius`, the multiplier of the widths.
+    A subclass sets `schedule`, `regularization`, and `radius`, the multiplier of the widths.
     """
 
     schedule: Schedule
+    regularization: float
     radius: float
-    # The arm sets that the next policy is learnt from, `[runs]`; None before the first batch.
-    samples: Tensor | None = None
+    state_upgrades = (_add_samples,)
+
+    def __init__(self, arms: Any, horizon: int, *, seed: int, noise_scale: float, solver: str) -> None:
+        super().__init__(arms, horizon, seed=seed)
+        self.noise_scale = number("noise_scale", noise_scale, 0)
+        self.solver = choice("solver", solver, SOLVERS)
+        # The arm sets that the next policy is learnt from, `[runs]`; None before the first batch.
+        self.samples: Tensor | None = None
 
     @abstractmethod
     def _exploration(self, samples: Tensor) -> Tensor:
@@ -47,19 +67,22 @@ class SplitBatchPolicy(EliminationPolicy):
     def plan(self) -> Tensor:
         first = self.batch_index == 0
         if self.samples is None:
-            weights = self._design()
+            weights = design_weights(self, self.solver)
         else:
             weights = self._exploration(self.samples)
             if first.any():
-                weights = torch.where(first[:, None], self._design(), weights)
+                weights = torch.where(first[:, None], design_weights(self, self.solver), weights)
         return multinomial_counts(self.schedule.size(self.rounds, self.batch_index), weights, self.generator)
 
     def update(self, batch: Totals) -> None:
         size = batch.counts.sum(-1)
         estimate = Ridge(self.arms, batch.counts, batch.sums, self.regularization)
-        self._eliminate(estimate, self.radius * estimate.widths(), size > 0)
+        self.in_play = eliminate(estimate, self.radius * estimate.widths(), self.in_play, size > 0)
         half = (size // 2).clamp_min(1).to(self.arms.dtype)
         self.samples = half if self.samples is None else torch.where(size > 0, half, self.samples)
+
+    def recommend(self) -> Tensor:
+        return best_among(pooled_ridge(self, self.regularization).means(), self.in_play)
 
 
 def schedule_ending_at(ends: Iterable[float], horizon: int) -> Schedule:

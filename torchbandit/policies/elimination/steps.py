@@ -1,16 +1,13 @@
 """Elimination on a design: what PhaElimD, E4 and the three contextual algorithms share."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbandit._options import choice
 from torchbandit.design import optimal_design
-from torchbandit.design.approximate import SOLVERS
 from torchbandit.models.ridge import Ridge
-from torchbandit.policies.parts.confidence import RidgePolicy
+from torchbandit.policies.base import Policy
 
 
 def survivors(means: Tensor, widths: Tensor, in_play: Tensor) -> Tensor:
@@ -19,38 +16,31 @@ def survivors(means: Tensor, widths: Tensor, in_play: Tensor) -> Tensor:
     return in_play & (means + widths >= floor)
 
 
-class EliminationPolicy(RidgePolicy):
-    """A policy that explores by an optimal design on the arms in play, and drops arms for good."""
+def eliminate(estimate: Ridge, widths: Tensor, in_play: Tensor, played: Tensor) -> Tensor:
+    """`in_play` `[..., K]` after a test by `widths` `[..., K or 1]`, in the runs that `played` `[...]`."""
+    return torch.where(played[..., None], survivors(estimate.means(), widths, in_play), in_play)
 
-    def __init__(
-        self, arms: Any, horizon: int, *, seed: int, regularization: float, noise_scale: float, solver: str
-    ) -> None:
-        super().__init__(arms, horizon, seed=seed, regularization=regularization, noise_scale=noise_scale)
-        self.solver = choice("solver", solver, SOLVERS)
 
-    def _design(self) -> Tensor:
-        """The D-optimal weights `[..., K]`. Without a ridge they are also G-optimal."""
-        design = optimal_design(self._given_arms, solver=self.solver, mask=self.in_play)
-        self.stats["design_gap"] = design.gap
-        return design.weights
+def design_weights(policy: Policy, solver: str) -> Tensor:
+    """The D-optimal, and so G-optimal, weights `[..., K]` of the arms in play. Notes the gap in `stats`."""
+    design = optimal_design(policy._given_arms, solver=solver, mask=policy.in_play)
+    policy.stats["design_gap"] = design.gap
+    return design.weights
 
-    def _radius(self, at_unit_noise: float) -> float:
-        """A paper's multiplier of the widths, at our noise scale.
 
-        However small the noise, it must cover the ridge's bias, at most sqrt(lambda) for |theta| <= 1.
-        """
-        return max(self.noise_scale * at_unit_noise, math.sqrt(self.regularization))
+def scaled_radius(at_unit_noise: float, noise_scale: float, regularization: float) -> float:
+    """A paper's multiplier of the widths, at our noise scale.
 
-    def _eliminate(self, estimate: Ridge, widths: Tensor, played: Tensor) -> None:
-        """Drop arms by `widths` `[..., K]` or `[..., 1]`, in the runs that `played` `[...]` marks."""
-        kept = survivors(estimate.means(), widths, self.in_play)
-        self.in_play = torch.where(played[..., None], kept, self.in_play)
+    However small the noise, it must cover the ridge's bias, at most sqrt(lambda) for |theta| <= 1.
+    """
+    return max(noise_scale * at_unit_noise, math.sqrt(regularization))
 
-    def _design_variance(self, estimate: Ridge, planned: Tensor) -> Tensor:
-        """A bound `[..., 1]` on the squared width of every arm in play, after `planned` `[...]` pulls.
 
-        It is d / planned if the design was played. If the batch was cut short, or other arms were
-        pulled, it is the true maximum, so that no arm is dropped on evidence never gathered.
-        """
-        largest = estimate.widths().masked_fill(~self.in_play, 0).amax(-1).square()
-        return largest.maximum(self.arms.shape[-1] / planned)[..., None]
+def design_width(estimate: Ridge, in_play: Tensor, planned: Tensor) -> Tensor:
+    """A bound `[..., 1]` on the width of every arm `in_play` `[..., K]`, after `planned` `[...]` pulls.
+
+    It is sqrt(d / planned) if the design was played. If the batch was cut short, or other arms were
+    pulled, it is the true maximum, so that no arm is dropped on evidence never gathered.
+    """
+    largest = estimate.widths().masked_fill(~in_play, 0).amax(-1).square()
+    return largest.maximum(estimate.arms.shape[-1] / planned)[..., None].sqrt()

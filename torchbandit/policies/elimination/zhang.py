@@ -18,6 +18,7 @@ from torchbandit.policies.elimination.split_batches import (
     doubling_stages,
     schedule_ending_at,
 )
+from torchbandit.policies.elimination.steps import scaled_radius
 from torchbandit.policies.parts.allocation import best_among, only
 from torchbandit.policies.parts.confidence import failure_chance
 from torchbandit.policies.parts.schedule import max_batches
@@ -44,12 +45,13 @@ class Zhang(SplitBatchPolicy):
         width_scale: float = 1.0,
         solver: str = "autograd",
     ) -> None:
-        super().__init__(arms, horizon, seed=seed, regularization=1.0, noise_scale=noise_scale, solver=solver)
+        super().__init__(arms, horizon, seed=seed, noise_scale=noise_scale, solver=solver)
         horizon, (num_arms, dim) = self.horizon, self.arms.shape[-2:]
         log_risk = math.log(dim * horizon) - math.log(failure_chance(delta, horizon))
         self.regularization = 10 / horizon
         alpha = math.sqrt(50 * (log_risk + math.log(num_arms)))
-        self.radius = self._radius(alpha) * number("width_scale", width_scale, 0)
+        radius = scaled_radius(alpha, self.noise_scale, self.regularization)
+        self.radius = radius * number("width_scale", width_scale, 0)
         self.clip = 1 / (200 * max(log_risk, 1))
         self.schedule = schedule_ending_at(_batch_ends(horizon, num_arms, dim), horizon)
 

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchbandit._random import normal
-from torchbandit.policies.parts.confidence import RidgePolicy, geometric_schedule
+from torchbandit.policies.linear.base import RidgePolicy, geometric_schedule
 from torchbandit.policies.parts.thompson_counts import thompson_counts
 
 

@@ -12,8 +12,9 @@ from torch import Tensor
 
 from torchbandit._linalg import take_arms
 from torchbandit._options import number
+from torchbandit.policies.linear.base import RidgePolicy, geometric_schedule
 from torchbandit.policies.parts.allocation import growing_blocks
-from torchbandit.policies.parts.confidence import RidgePolicy, failure_chance, geometric_schedule
+from torchbandit.policies.parts.confidence import failure_chance
 
 
 class LinUCB(RidgePolicy):

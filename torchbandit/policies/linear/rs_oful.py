@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchbandit._options import choice, number, positive
 from torchbandit.models.ridge import Ridge
+from torchbandit.policies.linear.base import RidgePolicy
 from torchbandit.policies.parts.allocation import only
-from torchbandit.policies.parts.confidence import RidgePolicy
 
 
 class RSOFUL(RidgePolicy):

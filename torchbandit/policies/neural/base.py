@@ -21,6 +21,8 @@ from torchbandit.policies.single_run import SingleRunPolicy
 class NeuralPolicy(SingleRunPolicy):
     """Spreads the first pulls evenly, and leaves the later batches to `allocate`.
 
+    Given a runs axis, the constructor returns a plain `Policy`, whose `members[run]` is that run's.
+
     Args:
         batches: a number of batches, of which the first has sqrt(horizon) pulls, as BLAE's does; a
             list of their sizes; or None to follow `growth`.

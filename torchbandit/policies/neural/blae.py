@@ -7,20 +7,24 @@ verdict reached on earlier ones cannot be final. docs/neural.md says which guara
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchbandit._linalg import squared_norms, take_arms
 from torchbandit.models.features import LearnedFeatures
 from torchbandit.models.neural.model import LEARNING_RATE, STEPS, WEIGHT_DECAY
 from torchbandit.models.neural.networks import MLP, Network
-from torchbandit.models.ridge import Ridge
 from torchbandit.models.totals import Totals
-from torchbandit.policies.base import Policy
 from torchbandit.policies.elimination.blae import BLAE
 from torchbandit.policies.on_features import OnFeatures
+from torchbandit.policies.parts.confidence import pooled_ridge
+
+_OPTIONS = ("delta", "exploration_rate", "noise_scale")
 
 
 class NeuralBLAE(OnFeatures):
     """Refits `LearnedFeatures` after every batch, and then judges all arms afresh on all rewards.
+
+    Given a runs axis, the constructor returns a plain `Policy`, whose `members[run]` is that run's.
 
     Args:
         network, components, steps, learning_rate, weight_decay: as in `LearnedFeatures`.
@@ -28,6 +32,7 @@ class NeuralBLAE(OnFeatures):
     """
 
     features: LearnedFeatures
+    state_upgrades = (lambda state: state.update(state.pop("options")),)
 
     def __init__(
         self,
@@ -52,28 +57,19 @@ class NeuralBLAE(OnFeatures):
             learning_rate=learning_rate,
             weight_decay=weight_decay,
         )
-        self.options: dict[str, Any] = {
-            "delta": delta,
-            "exploration_rate": exploration_rate,
-            "noise_scale": noise_scale,
-        }
-        super().__init__(arms, horizon, policy=_AfreshBLAE, features=features, seed=seed)
+        self.delta, self.exploration_rate, self.noise_scale = delta, exploration_rate, noise_scale
+        super().__init__(arms, horizon, policy=self._blae, features=features, seed=seed)
         # As BLAE has checked them: plain values, which a saved state can hold.
-        self.options = {name: getattr(self.policy, name) for name in self.options}
+        vars(self).update({name: getattr(self.policy, name) for name in _OPTIONS})
 
     @classmethod
     def _learns(cls, features: Any) -> bool:
         return True
 
-    def _fresh_policy(self) -> Policy:
-        model = self.features.model
-        return _AfreshBLAE(
-            self.mapped[0],
-            self.horizon,
-            theta_bound=model.noise * model.scale,
-            solver="newton",
-            **self.options,
-        )
+    def _blae(self, mapped: Tensor, horizon: int, seed: int) -> BLAE:
+        model, options = self.features.model, {name: getattr(self, name) for name in _OPTIONS}
+        bound = model.noise * model.scale
+        return _AfreshBLAE(mapped, horizon, seed=seed, theta_bound=bound, solver="newton", **options)
 
 
 class _AfreshBLAE(BLAE):
@@ -84,7 +80,7 @@ class _AfreshBLAE(BLAE):
     """
 
     def update(self, batch: Totals) -> None:
-        estimate = Ridge(self.arms, self.totals.counts, self.totals.sums, self.regularization)
+        estimate = pooled_ridge(self, self.regularization)
         means = estimate.means()
         highest, self.leader = means.max(-1)
         self.in_play = torch.ones_like(self.in_play)
