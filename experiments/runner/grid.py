@@ -71,7 +71,7 @@ def fill(grids: Sequence[Grid], folder: Path, redo: Sequence[str] = ()) -> None:
 def configuration(overrides: Overrides) -> DictConfig:
     """What `configure` gives for these overrides. Hydra is slow, so it composes each group's file once."""
     groups = {key: _composed(f"{key}={overrides[key]}")[key] for key in overrides if (CONF / key).is_dir()}
-    cfg = OmegaConf.create({**_composed(), **groups}, flags={"struct": True})
+    cfg = OmegaConf.create(dict(_composed()) | groups, flags={"struct": True})
     for key in overrides.keys() - groups.keys():
         OmegaConf.update(cfg, key, overrides[key])
     return cfg
