@@ -67,6 +67,14 @@ def test_the_planners_learn_through_a_toy_model(planner, objective):
     assert objective == "best" or (policy.totals.counts[:, 1] > 850).all()
 
 
+def test_a_policy_hands_its_model_each_batch_apart():
+    toy = type("Toy", (tb.policies.BatchedThompson,), {"_model": staticmethod(LatestBatch.fit)})
+    policy = toy(torch.ones(2, 1), 1000)
+    policy.observe([100, 100], [900, 0])
+    policy.observe([1, 1], [0, 1])
+    assert policy.best == 1
+
+
 def test_the_status_and_the_report_show_a_toy_model(tmp_path, monkeypatch):
     monkeypatch.setattr(beliefs, "Beliefs", partial(beliefs.Beliefs, model=LatestBatch.fit))
     study = tb.Study.create(tmp_path / "s", pd.DataFrame({"id": [*"AB"], "x": [1, 2]}), batches=2, budget=9)

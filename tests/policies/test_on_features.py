@@ -7,8 +7,8 @@ import torch
 import torchbandit as tb
 from tests.support import no_default_device
 from torchbandit.models import FeatureMap, FrozenFeatures, LearnedFeatures, PolynomialFeatures
+from torchbandit.models.totals import MOST_APART
 from torchbandit.policies import BLAE, E4, Hanna, LinTS, LinUCB, OnFeatures, PhaElimD
-from torchbandit.policies.on_features import MOST_REPLAYED
 
 
 class Corrected(FeatureMap):
@@ -56,7 +56,7 @@ def test_refits_keep_the_schedule_and_all_rewards_in_bounded_memory():
         counts = wrapped.propose()
         assert counts.sum() == size
         wrapped.observe(counts, counts * env.means)
-    assert len(wrapped.history) == MOST_REPLAYED
+    assert len(wrapped.history) == MOST_APART
     assert torch.equal(wrapped.policy.totals.counts, wrapped.totals.counts)
     assert torch.allclose(wrapped.policy.totals.sums, wrapped.totals.sums)
 

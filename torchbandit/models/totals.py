@@ -10,6 +10,8 @@ from torch import Tensor
 from torchbandit._state import Stateful
 from torchbandit._tensors import as_counts, as_real, as_values, reject, working_dtype
 
+MOST_APART = 16
+
 
 @dataclass(eq=False)
 class Totals(Stateful):
@@ -79,3 +81,8 @@ class Totals(Stateful):
 
     def __getitem__(self, index: Any) -> "Totals":
         return Totals(self.counts[index], self.sums[index], self.scatter[index], self.degrees[index])
+
+
+def kept_apart(history: list[Totals], batch: Totals) -> list[Totals]:
+    """`history`, then `batch`. The oldest are pooled, so memory does not grow with the horizon."""
+    return [*history, batch] if len(history) < MOST_APART else [history[0] + history[1], *history[2:], batch]

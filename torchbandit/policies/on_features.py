@@ -11,13 +11,10 @@ from torchbandit._random import derive_seed
 from torchbandit._state import State
 from torchbandit._tensors import as_arms, as_real
 from torchbandit.models.features import FeatureMap
-from torchbandit.models.totals import Totals
+from torchbandit.models.totals import Totals, kept_apart
 from torchbandit.policies.base import Policy
 from torchbandit.policies.parts.even_start import compares_arms, needs_spread, spread_evenly
 from torchbandit.policies.single_run import PerRun
-
-# Batches kept apart for a replay. Older ones are pooled, so memory does not grow with the horizon.
-MOST_REPLAYED = 16
 
 
 class OnFeatures(Policy):
@@ -70,9 +67,7 @@ class OnFeatures(Policy):
     def update(self, batch: Totals) -> None:
         self._pass_on(batch)
         if self._learns(self.features):
-            self.history.append(batch)
-            if len(self.history) > MOST_REPLAYED:
-                self.history[:2] = [self.history[0] + self.history[1]]
+            self.history = kept_apart(self.history, batch)
             if compares_arms(self.totals.counts[0]):
                 self._refit()
         self._collect()

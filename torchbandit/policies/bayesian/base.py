@@ -13,7 +13,7 @@ from torchbandit.models.hierarchical.fit import fit
 from torchbandit.models.hierarchical.model import checked_totals
 from torchbandit.models.posterior import Model, Posterior
 from torchbandit.models.standard import standardize
-from torchbandit.models.totals import Totals
+from torchbandit.models.totals import Totals, kept_apart
 from torchbandit.policies.base import Policy
 from torchbandit.policies.bayesian.counts import apportion, in_order, spread
 from torchbandit.policies.parts.allocation import best_among
@@ -45,6 +45,7 @@ class BayesianPolicy(Policy):
     # The first batch's pulls per unknown, when batches are plentiful.
     _first_pulls: ClassVar[float]
     _model: Model = staticmethod(fit)
+    state_upgrades = (lambda state: state.update(history=[state["totals"]]),)
 
     def __init__(
         self,
@@ -79,6 +80,7 @@ class BayesianPolicy(Policy):
                 f"capacity allows {total:,.0f} more pulls, but horizon is {self.horizon:,}; "
                 "raise the capacity or lower the horizon"
             )
+        self.history: list[Totals] = []
         self._fitted: tuple[Tensor, Tensor, Posterior] | None = None
 
     @abstractmethod
@@ -94,7 +96,7 @@ class BayesianPolicy(Policy):
         """The model, fitted to all results so far."""
         known = self._fitted
         if known is None or known[0] is not self.arms or known[1] is not self.totals.counts:
-            posterior = self._model(self.arms, [self.earlier, self.totals])
+            posterior = self._model(self.arms, [self.earlier, *self.history])
             known = self._fitted = (self.arms, self.totals.counts, posterior)
         return known[2]
 
@@ -128,6 +130,7 @@ class BayesianPolicy(Policy):
         return counts
 
     def update(self, batch: Totals) -> None:
+        self.history = kept_apart(self.history, batch)
         self.pending = self.pending * ~batch.counts.any(-1, keepdim=True)
 
     def recommend(self) -> Tensor:
