@@ -5,53 +5,30 @@ what it assumes. The search for a core of arm sets is left out, since the one se
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbandit._options import number
 from torchbandit.policies.elimination.split_batches import (
     SplitBatchPolicy,
     doubling_stages,
     schedule_ending_at,
 )
-from torchbandit.policies.elimination.steps import design_weights, scaled_radius
-from torchbandit.policies.parts.confidence import failure_chance
+from torchbandit.policies.elimination.steps import design_weights
 from torchbandit.policies.parts.schedule import max_batches, phase_size
 
 
 class Ruan(SplitBatchPolicy):
-    """Explores by an even mix of the G-optimal design and softmax policies on the widths.
+    """Explores by an even mix of the G-optimal design and softmax policies on the widths."""
 
-    Args:
-        delta: the chance that a confidence bound fails; by default 1 / horizon.
-        noise_scale: the sub-Gaussian scale of the noise.
-        width_scale: multiplies the confidence radius. Below 1 it gives up the guarantee.
-        solver: "autograd" or "newton".
-    """
-
-    def __init__(
-        self,
-        arms: Any,
-        horizon: int,
-        *,
-        seed: int = 0,
-        delta: float | None = None,
-        noise_scale: float = 1.0,
-        width_scale: float = 1.0,
-        solver: str = "autograd",
-    ) -> None:
-        super().__init__(arms, horizon, seed=seed, noise_scale=noise_scale, solver=solver)
+    def _set_up(self, delta: float) -> float:
         horizon, (num_arms, dim) = self.horizon, self.arms.shape[-2:]
-        log_risk = math.log(2 * dim * horizon) - math.log(failure_chance(delta, horizon))
+        log_risk = math.log(2 * dim * horizon) - math.log(delta)
         self.regularization = 32 * log_risk
-        alpha = 10 * math.sqrt(log_risk + math.log(num_arms))
-        radius = scaled_radius(alpha, self.noise_scale, self.regularization)
-        self.radius = radius * number("width_scale", width_scale, 0)
         phases = self.rounds.new_tensor([1, *range(2, max_batches(horizon) - 1)])
         first, *later = phase_size(horizon, phases).tolist()
         self.schedule = schedule_ending_at([first, 2 * first, *later], horizon)
+        return 10 * math.sqrt(log_risk + math.log(num_arms))
 
     def _exploration(self, samples: Tensor) -> Tensor:
         num_arms, dim = self.arms.shape[-2:]

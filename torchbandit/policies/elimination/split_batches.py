@@ -27,9 +27,9 @@ from torchbandit.design.approximate import SOLVERS
 from torchbandit.models.ridge import Ridge
 from torchbandit.models.totals import Totals
 from torchbandit.policies.base import Policy
-from torchbandit.policies.elimination.steps import design_weights, eliminate
+from torchbandit.policies.elimination.steps import design_weights, eliminate, scaled_radius
 from torchbandit.policies.parts.allocation import best_among
-from torchbandit.policies.parts.confidence import pooled_ridge
+from torchbandit.policies.parts.confidence import failure_chance, pooled_ridge
 from torchbandit.policies.parts.schedule import Schedule
 
 # Newton's method starts within a factor of 1 / log 2 of the root, so this reaches rounding error.
@@ -43,22 +43,43 @@ def _add_samples(state: State) -> None:
 
 
 class SplitBatchPolicy(Policy):
-    """Draws each batch from an exploration policy, then eliminates on that batch's estimate alone.
-
-    A subclass sets `schedule`, `regularization`, and `radius`, the multiplier of the widths.
-    """
+    """Draws each batch from an exploration policy, then eliminates on that batch's estimate alone."""
 
     schedule: Schedule
     regularization: float
-    radius: float
     state_upgrades = (_add_samples,)
 
-    def __init__(self, arms: Any, horizon: int, *, seed: int, noise_scale: float, solver: str) -> None:
+    def __init__(
+        self,
+        arms: Any,
+        horizon: int,
+        *,
+        seed: int = 0,
+        delta: float | None = None,
+        noise_scale: float = 1.0,
+        width_scale: float = 1.0,
+        solver: str = "autograd",
+    ) -> None:
+        """The options of both algorithms.
+
+        Args:
+            delta: the chance that a confidence bound fails; by default 1 / horizon.
+            noise_scale: the sub-Gaussian scale of the noise.
+            width_scale: multiplies the confidence radius. Below 1 it gives up the guarantee.
+            solver: "autograd" or "newton". `Zhang` solves a design only for its first batch.
+        """
         super().__init__(arms, horizon, seed=seed)
         self.noise_scale = number("noise_scale", noise_scale, 0)
         self.solver = choice("solver", solver, SOLVERS)
+        alpha = self._set_up(failure_chance(delta, self.horizon))
+        radius = scaled_radius(alpha, self.noise_scale, self.regularization)
+        self.radius = radius * number("width_scale", width_scale, 0)
         # The arm sets that the next policy is learnt from, `[runs]`; None before the first batch.
         self.samples: Tensor | None = None
+
+    @abstractmethod
+    def _set_up(self, delta: float) -> float:
+        """Set `schedule` and `regularization`. Returns the paper's multiplier of the widths."""
 
     @abstractmethod
     def _exploration(self, samples: Tensor) -> Tensor:

@@ -7,53 +7,29 @@ what it assumes. The batch lengths are the least certain part.
 import math
 from bisect import bisect_left
 from itertools import accumulate
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchbandit._options import number
 from torchbandit.policies.elimination.split_batches import (
     SplitBatchPolicy,
     doubling_stages,
     schedule_ending_at,
 )
-from torchbandit.policies.elimination.steps import scaled_radius
 from torchbandit.policies.parts.allocation import best_among, only
-from torchbandit.policies.parts.confidence import failure_chance
 from torchbandit.policies.parts.schedule import max_batches
 
 
 class Zhang(SplitBatchPolicy):
-    """Explores by replaying the arms that a clipped, rarely switching search for width picked.
+    """Explores by replaying the arms that a clipped, rarely switching search for width picked."""
 
-    Args:
-        delta: the chance that a confidence bound fails; by default 1 / horizon.
-        noise_scale: the sub-Gaussian scale of the noise.
-        width_scale: multiplies the confidence radius. Below 1 it gives up the guarantee.
-        solver: "autograd" or "newton", for the first batch's design.
-    """
-
-    def __init__(
-        self,
-        arms: Any,
-        horizon: int,
-        *,
-        seed: int = 0,
-        delta: float | None = None,
-        noise_scale: float = 1.0,
-        width_scale: float = 1.0,
-        solver: str = "autograd",
-    ) -> None:
-        super().__init__(arms, horizon, seed=seed, noise_scale=noise_scale, solver=solver)
+    def _set_up(self, delta: float) -> float:
         horizon, (num_arms, dim) = self.horizon, self.arms.shape[-2:]
-        log_risk = math.log(dim * horizon) - math.log(failure_chance(delta, horizon))
+        log_risk = math.log(dim * horizon) - math.log(delta)
         self.regularization = 10 / horizon
-        alpha = math.sqrt(50 * (log_risk + math.log(num_arms)))
-        radius = scaled_radius(alpha, self.noise_scale, self.regularization)
-        self.radius = radius * number("width_scale", width_scale, 0)
         self.clip = 1 / (200 * max(log_risk, 1))
         self.schedule = schedule_ending_at(_batch_ends(horizon, num_arms, dim), horizon)
+        return math.sqrt(50 * (log_risk + math.log(num_arms)))
 
     def _exploration(self, samples: Tensor) -> Tensor:
         def widest(variances: Tensor) -> tuple[Tensor, Tensor]:
