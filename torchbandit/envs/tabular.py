@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 
@@ -10,16 +9,15 @@ from torchbandit._options import whole
 from torchbandit._tensors import working_dtype
 from torchbandit.envs.base import Environment
 from torchbandit.envs.synthetic import MOST_RUNS
+from torchbandit.tables.measured import measured_arms
+from torchbandit.tables.reader import Source, read_table
 from torchbandit.tables.text import DEFAULT_MODEL
-
-if TYPE_CHECKING:
-    from torchbandit.tables.reader import Source
 
 _log = logging.getLogger(__name__)
 
 
 def table(
-    path: "Source",
+    path: Source,
     target: str,
     *,
     id: str | None = None,
@@ -59,10 +57,6 @@ def table(
         raise ValueError("a table environment needs `path`, a file, and `target`, its column of outcomes")
     if not isinstance(minimize, bool):
         raise ValueError(f"`minimize` must be true or false, not {minimize!r}")
-    # Imported here, since the other environments do without pandas.
-    from torchbandit.tables.measured import measured_arms
-    from torchbandit.tables.reader import read_table
-
     data = read_table(
         path, [target, id], sheet=sheet, header_row=header_row, decimal=decimal, encoding=encoding
     )

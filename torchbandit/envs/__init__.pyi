@@ -1,0 +1,10 @@
+from .base import Environment as Environment
+from .base import LinearEnv as LinearEnv
+from .synthetic import cosine as cosine
+from .synthetic import end_of_optimism as end_of_optimism
+from .synthetic import from_instances as from_instances
+from .synthetic import gaussian as gaussian
+from .synthetic import quadratic as quadratic
+from .synthetic import sphere as sphere
+from .synthetic import uniform as uniform
+from .tabular import table as table
