@@ -66,7 +66,8 @@ def store_outcome(path: Path, result: "tb.Result", *, seconds: float, recipe: st
 def code_hash() -> str:
     """Of the sources, the configuration files and the libraries that a simulation depends on."""
     library = Path(tb.__file__).parent
-    files = [path for path in library.rglob("*.py") if path.relative_to(library).parts[0] not in _BYSTANDERS]
+    sources = [*library.rglob("*.py"), *library.rglob("*.pyi")]  # A stub says what a public name stands for.
+    files = [path for path in sources if path.relative_to(library).parts[0] not in _BYSTANDERS]
     files += [*build.CONF.rglob("*.yaml"), Path(build.__file__), Path(__file__).with_name("grid.py")]
     parts = sorted(path.read_bytes() for path in files if path.is_file())
     return hashlib.sha256(repr([*parts, version("torch"), version("numpy")]).encode()).hexdigest()

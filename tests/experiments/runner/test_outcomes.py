@@ -43,6 +43,7 @@ def test_a_released_outcome_opens_whole_and_is_neither_trusted_nor_touched(tmp_p
     [
         ("torchbandit/simulation.py", True),
         ("torchbandit/design/problem.py", True),
+        ("torchbandit/envs/__init__.pyi", True),
         ("conf/policy/blae.yaml", True),
         ("build.py", True),
         ("torchbandit/study/__init__.py", False),
