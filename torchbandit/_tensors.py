@@ -57,7 +57,12 @@ def as_values(
     name: str, values: Any, shape: Sequence[int], device: torch.device, *, broadcast: bool = False
 ) -> Tensor:
     """Finite float64 values of exactly this shape, or with `broadcast`, expanded to it."""
-    return _shaped(name, in_working_dtype(as_real(name, values, device)), shape, broadcast)
+    values, shape = in_working_dtype(as_real(name, values, device)), tuple(shape)
+    if values.shape == shape:
+        return values
+    if broadcast and values.shape == shape[len(shape) - values.ndim :]:
+        return values.expand(shape)
+    raise ValueError(f"{name} must have shape {[*shape]}, not {[*values.shape]}")
 
 
 def as_counts(
@@ -75,15 +80,6 @@ def reject(name: str, values: Tensor, bad: Tensor, rule: str) -> None:
     if bad.any():
         index = bad.nonzero()[0].tolist()
         raise ValueError(f"{name}{index or ''} is {values[tuple(index)].item():g}, but {rule}")
-
-
-def _shaped(name: str, values: Tensor, shape: Sequence[int], broadcast: bool) -> Tensor:
-    shape = tuple(shape)
-    if values.shape == shape:
-        return values
-    if broadcast and values.shape == shape[len(shape) - values.ndim :]:
-        return values.expand(shape)
-    raise ValueError(f"{name} must have shape {[*shape]}, not {[*values.shape]}")
 
 
 def _stored(values: Tensor) -> Tensor:
