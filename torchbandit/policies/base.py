@@ -11,7 +11,8 @@ from torchbandit._linalg import matvec
 from torchbandit._memory import require_memory
 from torchbandit._options import number, whole
 from torchbandit._random import make_generator
-from torchbandit._state import State, Stateful, check_keys, contents, restore, snapshot
+from torchbandit._restore import check_keys, contents, restore
+from torchbandit._state import State, Stateful, snapshot
 from torchbandit._tensors import as_arms, as_counts, in_working_dtype
 from torchbandit.models.totals import Totals
 from torchbandit.policies.parts.allocation import cut
