@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torchbandit import __version__
 
@@ -30,6 +30,11 @@ _ABOUT = {
 
 class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        # Or else argparse takes -inf and -1e3 for flags.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}; see {self.prog} --help\n")
@@ -91,6 +96,13 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
         help="best: find the best candidate (default with --batch-size); "
         "regret: get the best total over all trials (default with --budget)",
     )
+    flag(
+        "--bounds",
+        metavar=("LOW", "HIGH"),
+        nargs=2,
+        type=float,
+        help="the possible rewards, as in 0 100 or 0 inf",
+    )
     flag("--cap", metavar="N", type=count, help="the most trials of one candidate")
     flag("--control", metavar="ID", help="a candidate to try in every batch")
     flag("--control-trials", metavar="N", type=count, help="its trials in every batch (default 1)")
@@ -105,6 +117,9 @@ def _record_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("results", metavar="FILE", help="a CSV, TSV or xlsx file")
     parser.add_argument("--amend", action="store_true", help="let changed values replace recorded ones")
     parser.add_argument("--again", action="store_true", help="count a file without trial numbers once more")
+    parser.add_argument(
+        "--block", metavar="COL", help="names each row's day or plate, where those may differ"
+    )
     columns = {
         "id": "the candidates' ids",
         "reward": "one trial's result",

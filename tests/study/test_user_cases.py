@@ -212,7 +212,7 @@ def test_init_shows_a_leftover_outcome_and_row_number(user):
 def test_a_later_format_asks_for_an_upgrade(user):
     user.init()
     with closing(sqlite3.connect("s.study")) as connection:
-        connection.execute("PRAGMA user_version = 2")
+        connection.execute("PRAGMA user_version = 3")
     results = user.file("id,reward\nA,1\n")
     for words in (["status"], ["plan", "-o", "p.csv"], ["record", results], ["withdraw", "A"], ["undo"]):
         assert "Upgrade" in user.refused(*words)

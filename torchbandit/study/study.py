@@ -1,6 +1,7 @@
 """The steps of a study. Each is one transaction on its file."""
 
 import hashlib
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import pandas as pd
 
 from torchbandit.study.intake.candidates import read_candidates, read_more
 from torchbandit.study.intake.reconcile import reconcile
-from torchbandit.study.intake.results import expected_names, read_results
+from torchbandit.study.intake.results import expected_names, read_blocks, read_results
 from torchbandit.study.judging import assess
 from torchbandit.study.ledger import store
 from torchbandit.study.ledger.candidates import sheet_name
@@ -64,6 +65,7 @@ class Study:
         control: str | None = None,
         control_trials: int | None = None,
         noise: float | None = None,
+        bounds: Sequence[float | None] | None = None,
         categorical: Names = (),
         quadratic: Names = (),
         text: Names = (),
@@ -81,6 +83,7 @@ class Study:
                 for the best total over all trials (the default with `budget`).
             cap: the most trials of one candidate, failed and earlier ones included.
             control: the id of a candidate that gets `control_trials` (1) in every batch.
+            bounds: the lowest and the highest reward that is possible; None or infinity for an open end.
             categorical, text: columns to take as categories, or to embed with `text_model`.
             quadratic: columns that get squares, and products with each other.
         """
@@ -97,6 +100,7 @@ class Study:
             seed=seed,
             control=control,
             control_trials=control_trials,
+            bounds=bounds,
         )
         store.require_unused(path)
         table = read_table(candidates, [id], **reading)
@@ -173,6 +177,7 @@ class Study:
         mean: str | None = None,
         sum: str | None = None,
         sd: str | None = None,
+        block: str | None = None,
         **reading: Any,
     ) -> int:
         """Add a filled-in plan, rows of id and reward, or rows of id, count and mean or sum (sd optional).
@@ -183,19 +188,29 @@ class Study:
             amend: let changed values replace recorded ones, which stay in the history.
             again: take rows without trial numbers as new, even if they repeat an earlier table.
             id, reward, count, mean, sum, sd: the columns that hold these, if they have other names.
+            block: a column that names each row's day or plate, which then gets an offset of its own.
         """
         if amend and again:
             raise ValueError("use `amend` for corrections or `again` for new results, not both")
-        named = {"id": id, "reward": reward, "count": count, "mean": mean, "sum": sum, "sd": sd}
+        named = {
+            "id": id,
+            "reward": reward,
+            "count": count,
+            "mean": mean,
+            "sum": sum,
+            "sd": sd,
+            "block": block,
+        }
         with store.opened(self.path) as stored:
             id_name = stored.layout()["id_name"]
         table = read_table(results, expected_names(id_name, named), **reading)
         with store.opened(self.path, write=True) as stored:
             facts = stored.facts()
             table, rows = read_results(table, facts, named)
+            labels = read_blocks(table, block, facts, rows)
             table, rows = reconcile(table, rows, facts, amend=amend, again=again)
             if len(rows):
-                rows["step"] = step = stored.add_step("record", source=_name(table))
+                rows["step"] = step = stored.add_step("record", source=_name(table), labels=labels)
                 rows["series"][rows["series"] == 0] = step
                 stored.add_results(rows)
         tell_of_results(table, rows, replace(facts, results=np.concatenate([facts.results, rows])))

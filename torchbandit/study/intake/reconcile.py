@@ -34,6 +34,8 @@ def reconcile(
     # An empty cell takes nothing back: several people may each fill in a part of one plan.
     unchanged = _same(old, new) | new["blank"]
     changed = ~unchanged & ~old["blank"]
+    # Naming the blocks of results afterwards changes no value.
+    unchanged &= (new["block"] == 0) | (new["block"] == old["block"]) | new["blank"]
     if changed.any() and not amend:
         place = int(changed.argmax())
         what = f"trial {new['trial'][place]}" if new["trial"][place] else "a file just like this one"
@@ -52,6 +54,7 @@ def reconcile(
         table.notes.append("An empty cell leaves a recorded value as it is; write NA to take it back.")
     rows["amends"][known] = np.where(old["amends"] > 0, old["amends"], facts.current_rows[earlier[known]] + 1)
     rows["batch"][known], rows["series"][known] = old["batch"], old["series"]
+    rows["block"][known] = np.where(new["block"] > 0, new["block"], old["block"])
     kept = np.delete(np.arange(len(rows)), known[unchanged])
     return table.take(kept), rows.take(kept)
 

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from torchbandit.study.ledger.blocks import MOST_BLOCKS
 from torchbandit.study.ledger.candidates import RESERVED, Candidates, sheet_name
 from torchbandit.study.ledger.facts import MOST_LISTED, RESULT, Facts
 from torchbandit.study.ledger.settings import MOST_TRIALS
@@ -25,6 +27,8 @@ NAMES = {
     "sum": ("sum", "total"),
     "sd": ("sd", "std", "stdev"),
 }
+_MONEY = re.compile(r"(?<![a-z])(revenue|profit|spend|income|turnover|usd|eur|gbp)(?![a-z])", re.IGNORECASE)
+_CURRENCY, _CENTS = re.compile("[$€£¥]"), re.compile(r"[.,]\d\d$")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _DATE = re.compile(rf"\d+[-/.:]\d+[-/.:]\d+.*|\d+[-. ]+{_MONTH}.*|{_MONTH}[-. ]+\d+", re.IGNORECASE)
 
@@ -58,6 +62,25 @@ def read_results(table: Table, facts: Facts, named: Mapping[str, str | None]) ->
     else:
         rows["candidate"] = _match_features(table, facts.candidates)
     return table, rows
+
+
+def read_blocks(table: Table, name: str | None, facts: Facts, rows: np.ndarray) -> list[str]:
+    """Set the block of `rows` from the column `name`. Returns the labels that are new to the study."""
+    if name is None:
+        return []
+    name = table.require(name, "block")
+    cells = table.columns[name]
+    table.reject((cells == "") & ~np.isnan(rows["mean"]), name, "but with `block` every result needs one")
+    codes, distinct = pd.factorize(cells)
+    if len(distinct) > MOST_BLOCKS:
+        raise ValueError(
+            f"{name} has {len(distinct):,} different values, and `block` allows {MOST_BLOCKS}; "
+            "name a column of days or plates"
+        )
+    numbers = {label: number for number, label in enumerate(facts.labels, 1)}
+    found = [numbers.setdefault(f"{name} {cell}", len(numbers) + 1) if cell else 0 for cell in distinct]
+    rows["block"] = np.array(found)[codes]
+    return [*numbers][len(facts.labels) :]
 
 
 def _find_columns(table: Table, candidates: Candidates, named: Mapping[str, str | None]) -> dict[str, str]:
@@ -139,6 +162,7 @@ def _read_values(table: Table, columns: dict[str, str], rows: np.ndarray) -> Non
     if "sum" in columns:
         table.reject((counts == 0) & (abs(values) > 0), outcome, "although the count is 0")
         rows["successes"] = (values == values.round()) & (values >= 0) & (values <= counts)
+        rows["successes"] &= not _is_money(table, outcome, columns["count"])
         values = values / counts.clip(1)
     elif "mean" in columns and (values != values.round(7))[~np.isnan(values)].any():
         # An unrounded rate shows its successes; a rounded mean may give a whole sum by chance.
@@ -148,6 +172,16 @@ def _read_values(table: Table, columns: dict[str, str], rows: np.ndarray) -> Non
     if "sd" in columns:
         rows["sd"] = table.numbers(columns["sd"])
         table.reject(rows["sd"] < 0, columns["sd"], "but a standard deviation cannot be negative")
+
+
+def _is_money(table: Table, name: str, count: str) -> bool:
+    """Whether sums are amounts, however whole: by their name, a currency, or cents that the counts lack."""
+
+    def has_cents(column: str) -> bool:
+        return any(map(_CENTS.search, set(table.columns[column])))
+
+    signed = _MONEY.search(name) or _CURRENCY.search(name + "".join(set(table.columns[name])))
+    return bool(signed) or (has_cents(name) and not has_cents(count))
 
 
 def _whole_numbers(table: Table, name: str, low: int) -> np.ndarray:

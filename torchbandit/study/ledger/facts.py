@@ -29,6 +29,7 @@ RESULT = np.dtype(
         ("sd", "f8"),  # NaN if none was given
         ("blank", "?"),  # failed by being left empty, so a value may still follow
         ("successes", "?"),  # its sum is a whole number from 0 to the count
+        ("block", "i8"),  # the day or plate that the user named, among `Facts.labels`
     ]
 )
 
@@ -96,6 +97,11 @@ class Facts:
     @cached_property
     def undone(self) -> list[int]:
         return [step.detail["step"] for step in self.steps if step.kind == "undo"]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The blocks that users have named, such as "plate 2"."""
+        return [label for step in self.steps for label in step.detail.get("labels", [])]
 
     @cached_property
     def current_rows(self) -> np.ndarray:

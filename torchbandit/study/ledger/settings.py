@@ -1,8 +1,10 @@
 """What a study is to do, as decided when it is created."""
 
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from torchbandit._options import choice, positive, whole
+from torchbandit._options import choice, number, positive, whole
 
 OBJECTIVES = ("best", "regret")
 MOST_BATCHES = 10_000
@@ -42,10 +44,17 @@ class Settings:
     control_trials: int
     noise: float | None
     seed: int
+    bounds: Sequence[float | None] | None = None
 
     @property
     def planner(self) -> Planner:
         return PLANNERS[self.policy]
+
+    @property
+    def possible(self) -> tuple[float, float]:
+        """The `bounds`, with infinities for open ends."""
+        low, high = self.bounds or (None, None)
+        return -math.inf if low is None else low, math.inf if high is None else high
 
     def extended(self, batches: int, budget: int | None) -> "Settings":
         if self.batches is None:
@@ -81,7 +90,8 @@ class Settings:
             "best": f"to find the candidate with the {direction} reward",
             "regret": f"for the {direction} total reward over all trials",
         }
-        return f"{size}, planned by {self.policy} {aim[self.objective]}"
+        within = "" if self.bounds is None else "; rewards lie from {:g} to {:g}".format(*self.possible)
+        return f"{size}, planned by {self.policy} {aim[self.objective]}{within}"
 
 
 def checked_settings(
@@ -97,6 +107,7 @@ def checked_settings(
     control_trials: int | None,
     noise: float | None,
     seed: int,
+    bounds: Sequence[float | None] | None,
 ) -> Settings:
     if PLANNERS[choice("`policy`", policy, PLANNERS)].eliminates:
         refusals = {
@@ -148,7 +159,24 @@ def checked_settings(
         control_trials=control_trials or 0,
         noise=noise,
         seed=whole("`seed`", seed, 0, 2**63 - 1),
+        bounds=None if bounds is None else _checked_bounds(bounds),
     )
+
+
+def _checked_bounds(bounds: Sequence[float | None]) -> list[float | None]:
+    """An open end is stored as None, since JSON has no infinity."""
+    ends = list(bounds) if isinstance(bounds, Iterable) and not isinstance(bounds, str) else []
+    if len(ends) != 2:
+        raise ValueError(f"`bounds` must be the lowest and the highest possible reward, not {bounds!r}")
+    low, high = (
+        None if end is None or end == open_end else number("each of `bounds`", end, -1e50, 1e50)
+        for end, open_end in zip(ends, (-math.inf, math.inf), strict=True)
+    )
+    if low is not None and high is not None and low >= high:
+        raise ValueError(
+            f"`bounds` are {low:g} and {high:g}; give the lower one first, and then a higher one"
+        )
+    return [low, high]
 
 
 def counted(count: int, noun: str) -> str:

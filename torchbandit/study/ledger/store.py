@@ -17,7 +17,9 @@ from torchbandit.study.ledger.facts import RESULT, Batch, Facts, Step
 from torchbandit.study.ledger.settings import Settings
 from torchbandit.tables.columns import Column
 
-FORMAT = 1
+FORMAT = 2
+# Format 1 has no blocks, and no bounds among its settings. It is read as it is, and upgraded by a write.
+_UPGRADE = "ALTER TABLE results ADD COLUMN block INTEGER NOT NULL DEFAULT 0"
 APPLICATION_ID = int.from_bytes(b"TBst")
 WAIT_SECONDS = 120
 # A control character, which no cleaned cell holds.
@@ -41,13 +43,14 @@ _TABLES = {
 class Store:
     """An open transaction on a study."""
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: sqlite3.Connection, version: int = FORMAT) -> None:
         self._connection = connection
+        self._result_fields = _RESULT_FIELDS if version > 1 else _RESULT_FIELDS.replace("block", "0")
 
     def facts(self) -> Facts:
         steps = self._steps()
         settings = next(step.detail["settings"] for step in reversed(steps) if "settings" in step.detail)
-        rows = self._connection.execute(f"SELECT {_RESULT_FIELDS} FROM results ORDER BY result")
+        rows = self._connection.execute(f"SELECT {self._result_fields} FROM results ORDER BY result")
         return Facts(
             Settings(**settings), self._candidates(), steps, self._batches(steps), np.fromiter(rows, RESULT)
         )
@@ -139,7 +142,10 @@ def opened(path: Path, *, write: bool = False) -> Iterator[Store]:
                 f"{path} has format {found}, and this torchbandit reads up to {FORMAT}. "
                 "Upgrade torchbandit to open it"
             )
-        yield Store(connection)
+        if write and found < FORMAT:
+            connection.execute(_UPGRADE)
+            connection.execute(f"PRAGMA user_version = {FORMAT}")
+        yield Store(connection, FORMAT if write else found)
 
 
 def require_unused(path: Path) -> None:

@@ -1,0 +1,60 @@
+"""The prior: how the means of arms vary together, given a few scales."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchbandit.models.standard import snap, standardize
+
+INTERCEPT = 3.0
+# Keeps every covariance definite, and lets draws break ties between arms with equal features.
+LEAST_OWN = 1e-7
+# The places of the scales' logarithms in a vector. Each column's relevance follows.
+LINEAR, SMOOTH, OWN, NOISE, SHIFT, ROUGHNESS, RELEVANCES = range(7)
+
+
+@dataclass
+class Inputs:
+    """Features `[K, d]` with a variance of 1 in all, shared equally by the columns; each one's column `[d]`."""
+
+    features: Tensor
+    column: Tensor
+    columns: int
+
+    @classmethod
+    def of(cls, arms: Tensor, column: Tensor | None) -> "Inputs":
+        """From arms `[K, d]`. Features of one `column`, such as a category's levels, keep their proportions."""
+        features, slopes = (part[0] for part in standardize(arms[None]))
+        varies = slopes != 0
+        column = torch.arange(len(slopes), device=arms.device) if column is None else column
+        names, column = column[varies].unique(return_inverse=True)
+        spreads, largest = 1 / slopes[varies].abs(), slopes.new_zeros(len(names))
+        shares = (spreads / largest.scatter_reduce(0, column, spreads, "amax")[column]).square()
+        shares = snap(shares / largest.index_add(0, column, shares)[column])
+        return cls(features[:, varies].mul_((shares / len(names)).sqrt()), column, len(names))
+
+    def scaled(self, arms: Tensor, logs: Tensor) -> Tensor:
+        """The features of `arms` `[C]` times their relevance under each of `logs` `[J, H]`, `[J, C, d]`."""
+        return self.features[arms] * logs[:, None, RELEVANCES:].exp()[..., self.column]
+
+
+def variance(logs: Tensor, scale: int) -> Tensor:
+    """The square of one of the scales, `[J, 1]`."""
+    return (2 * logs[:, scale, None]).exp()
+
+
+def smooth_part(left: Tensor, right: Tensor, logs: Tensor, products: Tensor | None = None) -> Tensor:
+    """Matern 5/2 covariances `[J, C, M]` of scaled features `[J, C, d]` and `[J, M, d]`."""
+    products = left @ right.mT if products is None else products
+    squares = left.square().sum(-1)[..., None] + right.square().sum(-1)[:, None] - 2 * products
+    distance = squares.clamp_min(1e-14).sqrt() * (math.sqrt(5) * logs[:, ROUGHNESS, None, None].exp())
+    return (1 + distance * (1 + distance / 3)) * (2 * logs[:, SMOOTH, None, None] - distance).exp()
+
+
+def shared_part(scaled: Tensor, logs: Tensor) -> Tensor:
+    """All of the covariance `[J, C, C]` that is not an arm's own."""
+    products = scaled @ scaled.mT
+    smooth = smooth_part(scaled, scaled, logs, products) if scaled.shape[-1] else 0
+    return INTERCEPT**2 + variance(logs, LINEAR)[..., None] * products + smooth

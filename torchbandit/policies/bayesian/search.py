@@ -1,0 +1,115 @@
+"""Batches that are small beside the number of arms, planned pull by pull on joint beliefs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchbandit._random import quick_normal
+from torchbandit.models.posterior import Gaussians, Posterior
+from torchbandit.policies.bayesian.lookahead.shortfall import overtaking
+
+# The arms to choose from, at least and for each pull; and the most steps, beyond which each takes several.
+LISTED, LISTED_PER_PULL, MOST_STEPS = 400, 1.5, 96
+MOST_PULLS = 1000
+OUTCOMES = 128
+FOLLOW_UP = 4.0
+HOPE = 0.95
+
+
+def suits(posterior: Posterior, size: Tensor, room: Tensor) -> Tensor:
+    """The runs `[runs]` whose batches are better planned pull by pull."""
+    return (size <= (2 * (room > 0).sum(-1)).clamp_max(MOST_PULLS)) & posterior.is_local
+
+
+def covering(posterior: Posterior, size: int, issued: Tensor, room: Tensor, generator: torch.Generator) -> Tensor:
+    """A pull each `[K]` for the arms that take the most variance from all others, in one run.
+
+    These lie amid the others, where a linear design picks the corners. Arms with pulls `issued` count as seen.
+    """
+    keys = torch.rand(len(room), generator=generator, dtype=posterior.unit.dtype, device=room.device)
+    open_arms = keys.masked_fill(room == 0, -1).topk(min(_length(size), int((room > 0).sum()))).indices
+    seen = keys.masked_fill(issued == 0, -1).topk(min(LISTED, int((issued > 0).sum()))).indices
+    listed = torch.cat([open_arms, seen]).unique()
+    covariance, noise = _dense(posterior.joint(listed[None]))
+    for arm in issued[listed].nonzero()[:, 0]:
+        _condition(covariance, arm, noise[arm])
+    pulls, keys = torch.zeros_like(room), keys[listed]
+    for _ in range(size):
+        gains = covariance.square().sum(0) / (covariance.diagonal() + noise)
+        # Ties are broken at random, since the order of a table is seldom innocent.
+        arm = (gains * (1 + 1e-6 * keys)).masked_fill(pulls[listed] >= room[listed], -1).argmax()
+        _condition(covariance, arm, noise[arm])
+        pulls[listed[arm]] += 1
+    return pulls
+
+
+def improving(
+    posterior: Posterior, size: int, counts: Tensor, pending: Tensor, room: Tensor, later: int, generator: torch.Generator
+) -> Tensor:
+    """Pulls `[K]` that each add the most to the best estimate among the arms tried, in one run.
+
+    New arms and repeats compete in that one currency. The estimates that the pulls so far may lead to are
+    simulated, and a further pull's gain on each outcome has a closed form.
+    """
+    means, tried = posterior.means()[0], counts + pending > 0
+    hopes = (posterior.interval(HOPE)[1, 0] + 1e-3 * means).masked_fill(room == 0, -math.inf)
+    leaders = means.masked_fill(~tried, -math.inf).topk(min(32, int(tried.sum()))).indices
+    awaited = means.masked_fill(pending == 0, -math.inf).topk(min(LISTED, int((pending > 0).sum()))).indices
+    listed = torch.cat([hopes.topk(min(_length(size), int((room > 0).sum()))).indices, leaders, awaited]).unique()
+    beliefs = posterior.joint(listed[None])
+    covariance, noise = _dense(beliefs)
+    estimates, tried, room = beliefs.means[0].repeat(OUTCOMES, 1), tried[listed], room[listed]
+    ceiling = math.inf if posterior.ceiling is None else float(posterior.ceiling)
+    # While later batches can follow a look up, it is worth more than what it shows at once.
+    sharpness = 1 + FOLLOW_UP * (later > 0) * ~tried
+
+    def pull(arm: Tensor, times: float) -> None:
+        change = _condition(covariance, arm, noise[arm] / times / sharpness[arm])
+        luck = quick_normal((OUTCOMES // 2,), change, generator)
+        estimates.addr_(torch.cat([luck, -luck]), change)
+        tried[arm] = True
+
+    for arm in pending[listed].nonzero()[:, 0]:
+        pull(arm, float(pending[listed[arm]]))
+    pulls = torch.zeros_like(room)
+    while left := min(size - int(pulls.sum()), int((pulls < room).sum())):
+        variances = covariance.diagonal().clamp_min(1e-30)
+        gains = _gains(estimates, variances / (variances + noise / sharpness).sqrt(), tried, ceiling)
+        # Where nothing is left to gain, the runners-up get their turn.
+        gains += 1e-12 * (hopes[listed] - hopes[listed].amax()).exp() * variances / (variances + noise)
+        for arm in gains.masked_fill(pulls >= room, -1).topk(min(left, math.ceil(size / MOST_STEPS))).indices:
+            pull(arm, 1)
+            pulls[arm] += 1
+    return torch.zeros_like(counts).index_copy_(0, listed, pulls)
+
+
+def _gains(estimates: Tensor, moves: Tensor, tried: Tensor, ceiling: float) -> Tensor:
+    """What a pull that `moves` `[C]` an arm's estimate adds to the best of `estimates` `[S, C]` tried."""
+    among = estimates.masked_fill(~tried, -1e30)
+    best, winner = among.max(-1, keepdim=True)
+    gaps = (best - estimates).scatter_(-1, winner, best - among.scatter_(-1, winner, -1e30).amax(-1, keepdim=True))
+    gains = overtaking(gaps.abs(), moves) + (-gaps).clamp_min(0)
+    if ceiling < math.inf:
+        beyond = ceiling - estimates
+        lost = (overtaking(beyond.abs(), moves) + (-beyond).clamp_min(0)).minimum(gains)
+        gains -= (1 - 1e-3) * lost
+    return gains.mean(0).clamp_min(0)
+
+
+def _length(size: int) -> int:
+    return max(LISTED, int(LISTED_PER_PULL * size))
+
+
+def _dense(beliefs: Gaussians) -> tuple[Tensor, Tensor]:
+    """The covariance `[C, C]` of one belief, and the variance of each arm's reward `[C]`."""
+    loadings, noise = beliefs.loadings[0, 0], beliefs.noise[0, 0].square()
+    covariance = noise * (loadings @ loadings.mT + beliefs.own[0, 0].diag())
+    return covariance, noise.expand(len(loadings)) / (1 if beliefs.precisions is None else beliefs.precisions[0, 0])
+
+
+def _condition(covariance: Tensor, arm: Tensor, noise: Tensor) -> Tensor:
+    """Take from `covariance` what a result of `arm` will tell. Returns how that moves the estimates, `[C]`."""
+    change = covariance[arm] / (covariance[arm, arm].clamp_min(0) + noise).sqrt()
+    covariance.addr_(change, change, alpha=-1)
+    return change
