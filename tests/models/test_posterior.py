@@ -1,7 +1,6 @@
 """A model that shares no code with ours serves the planners, the status and the report."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import pandas as pd
 import pytest
@@ -9,7 +8,7 @@ import torch
 
 import torchbandit as tb
 from torchbandit.models.posterior import Gaussians, Posterior
-from torchbandit.study import beliefs
+from torchbandit.study import modelling
 
 
 @dataclass
@@ -60,23 +59,21 @@ class LatestBatch(Posterior):
 @pytest.mark.parametrize("planner", [tb.policies.Lookahead, tb.policies.BatchedThompson])
 @pytest.mark.parametrize("objective", ["regret", "best"])
 def test_the_planners_learn_through_a_toy_model(planner, objective):
-    toy = type("Toy", (planner,), {"_model": staticmethod(LatestBatch.fit)})
     env = tb.envs.Environment(torch.ones(5, 1), torch.tensor([0, 3, 0.5, 1, -1]).expand(3, -1))
-    policy = toy(env.arms, 1000, [100, 100, 800], objective=objective)
+    policy = planner(env.arms, 1000, [100, 100, 800], objective=objective, model=LatestBatch.fit)
     assert not tb.simulate(policy, env).simple_regret.any()
     assert objective == "best" or (policy.totals.counts[:, 1] > 850).all()
 
 
 def test_a_policy_hands_its_model_each_batch_apart():
-    toy = type("Toy", (tb.policies.BatchedThompson,), {"_model": staticmethod(LatestBatch.fit)})
-    policy = toy(torch.ones(2, 1), 1000)
+    policy = tb.policies.BatchedThompson(torch.ones(2, 1), 1000, model=LatestBatch.fit)
     policy.observe([100, 100], [900, 0])
     policy.observe([1, 1], [0, 1])
     assert policy.best == 1
 
 
 def test_the_status_and_the_report_show_a_toy_model(tmp_path, monkeypatch):
-    monkeypatch.setattr(beliefs, "Beliefs", partial(beliefs.Beliefs, model=LatestBatch.fit))
+    monkeypatch.setattr(modelling, "fit", lambda arms, batches, **options: LatestBatch.fit(arms, batches))
     study = tb.Study.create(tmp_path / "s", pd.DataFrame({"id": [*"AB"], "x": [1, 2]}), batches=2, budget=9)
     study.record(pd.DataFrame({"id": [*"AB"], "count": 2, "mean": [1.5, 2.5], "sd": 7}))
     status = study.status()

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -16,12 +17,28 @@ class Gaussians:
     """J Gaussian beliefs about C arms: `means + noise * (loadings @ z + sqrt(own) * e)`, z and e standard.
 
     Shapes: `means`, `own` `[runs, J, C]`; `loadings` `[runs, J, C, rank]`; `noise` `[runs, J, 1]`.
+    A model may add each arm's `precisions` of a reward `[runs, J, C]`, and the scale of the next batch's
+    `shift` `[runs, J, 1]`, both relative to `noise`.
     """
 
     means: Tensor
     loadings: Tensor
     own: Tensor
     noise: Tensor
+    precisions: Tensor | None = None
+    shift: Tensor | None = None
+
+
+@dataclass
+class Shifts:
+    """How far rewards in each batch lie above those in the batch `reference` `[runs]`, whose terms all are in.
+
+    Shapes: `sizes`, and the chances that they are `rises`, `[runs, B]`.
+    """
+
+    reference: Tensor
+    sizes: Tensor
+    rises: Tensor
 
 
 class Posterior(ABC):
@@ -30,11 +47,15 @@ class Posterior(ABC):
     Attributes:
         origin, unit: `[runs]`.
         identified: `[runs]` bool. Where False, the results give no scale yet, and all figures are arbitrary.
+        ceiling: the highest mean that is possible `[runs]`, if the model knows of one.
+        is_local: whether a result tells mostly of arms like its own, as under a kernel.
     """
 
     origin: Tensor
     unit: Tensor
     identified: Tensor
+    ceiling: Tensor | None = None
+    is_local: ClassVar[bool] = False
 
     @abstractmethod
     def __getitem__(self, runs: slice | Tensor) -> "Posterior":
@@ -65,6 +86,24 @@ class Posterior(ABC):
     @abstractmethod
     def scenarios(self, arms: Tensor) -> Gaussians:
         """A few beliefs of low rank about the `arms` `[runs, C]`, which together stand for this one."""
+
+    def joint(self, arms: Tensor) -> Gaussians:
+        """One belief of any rank about distinct `arms` `[runs, C]`; by default the likeliest scenario."""
+        likeliest = torch.arange(len(arms), device=arms.device)[:, None], self.chances().argmax(-1, True)
+        parts = vars(self.scenarios(arms))
+        return Gaussians(**{name: part[likeliest] for name, part in parts.items() if part is not None})
+
+    def sample(self, arms: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        """Joint draws of distinct `arms` `[runs, C]`, `[runs, count, C]`."""
+        parts = [
+            values.take_along_dim(arms[runs, None], -1).flatten()
+            for runs, values in self.draws(count, generator)
+        ]
+        return torch.cat(parts).view(len(arms), count, -1)
+
+    def shifts(self) -> Shifts | None:
+        """None for a model that knows no time."""
+        return None
 
     def as_given(self, values: Tensor) -> Tensor:
         """Rewards `[runs, ...]` in the units in which they came."""

@@ -6,88 +6,123 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.study.output.status import LEVEL, Status, leader_in_words
+from torchbandit.study.ledger.oddities import always_failing, are_rates, wild
+from torchbandit.study.output import advice
+from torchbandit.study.output.status import LEVEL, Status
 
 if TYPE_CHECKING:
     from torchbandit.study.beliefs import Beliefs
 
-# The leader is settled at this chance of being best, or when its expected loss is this small a share
-# of its lead over the average candidate, or (where all are alike) of the noise.
-SURE, SHARE_OF_LEAD, SHARE_OF_NOISE = 0.95, 0.01, 0.001
+# The leader is settled at this chance of being best. Among two or three equal candidates, luck alone would
+# too often get one that far at one look or another.
+SURE, SURE_AMONG = 0.95, {2: 0.99, 3: 0.975}
+# Or when its expected loss is this small a share of its lead over the average candidate; or, where all are
+# alike, of the noise or of the rate.
+SHARE_OF_LEAD, SHARE_OF_NOISE, SHARE_OF_RATE = 0.02, 0.0002, 0.001
 _FEWEST_RESULTS = 3
+# Without repeats, the features of this many candidates can still tell the noise from the signal.
+_TELLING_CANDIDATES = 16
 
 
 def assess(facts: Facts) -> tuple[Status, "Beliefs | None"]:
     """The status, and the model behind it if there are enough results for one."""
-    counts, means, _, _ = facts.totals(facts.observed)
-    sign = -1 if facts.settings.minimize else 1
-    observed, unknown = np.where(counts > 0, means, np.nan), np.full(len(counts), np.nan)
-    estimates, (low, high), chances, losses = observed, (unknown, unknown), unknown, unknown
-    if beliefs := _beliefs(facts, int(counts.sum())):
-        estimates, (low, high), (chances, losses) = beliefs.means, beliefs.interval(LEVEL), beliefs.contest()
-    figures = {"estimate": estimates, "low": low, "high": high, "probability_best": chances}
-    ranking = pd.DataFrame(
-        {
-            "id": pd.Series(facts.candidates.ids, dtype=object),
-            **figures,
-            **{"observed": observed, "observations": counts, "pending": facts.pending},
-        }
-    )
-    order = np.argsort(-sign * estimates, kind="stable")
+    beliefs, failing = _beliefs(facts), always_failing(facts)
+    aside = beliefs.fitted.set_aside if beliefs else facts.observed[wild(facts)]
+    figures, losses = _figures(facts, beliefs, facts.active & ~failing)
+    tried = facts.active & (figures["observations"].to_numpy() > facts.per_candidate(aside))
+    # Candidates that always fail come last. The best of those tried comes first, for a prediction is no winner.
+    order = np.lexsort((-facts.settings.sign * figures["estimate"].to_numpy(), failing))
     order = order[facts.active[order]]
-    ranking = ranking.iloc[order].reset_index(drop=True)
-    known = ranking["estimate"].dropna()
-    best = (
-        None if known.empty or (len(known) > 1 and known.nunique() == 1 and not beliefs) else ranking["id"][0]
+    has_leader = tried.any() and (
+        bool(beliefs) or tried.sum() == 1 or figures["estimate"][tried].nunique() > 1
     )
-    loss = float(losses[order[0]]) if beliefs else None
+    if has_leader:
+        place = int(tried[order].argmax())
+        order[: place + 1] = np.roll(order[: place + 1], 1)
+    ranking = figures.iloc[order]
+
+    loss = float(losses[order[0]]) if beliefs and has_leader else None
+    lines = [f"Best so far: {facts.candidates.described(order[0])}"] if has_leader else []
+    remarks = [*advice.on_failures(facts, failing), *advice.on_wild_values(facts, aside)]
     if beliefs and loss is not None:
-        worth, advice = _verdict(ranking, loss, beliefs.noise)
+        lead = abs(ranking["estimate"].iloc[0] - ranking["estimate"].mean())
+        verdict = _verdict(facts, beliefs, ranking, loss, lead)
+        lines += advice.on_leader(ranking, loss, lead)
+        lines += advice.on_untried(facts, ranking, ~failing & (figures["observations"].to_numpy() == 0))
+        remarks += advice.on_batches(beliefs.terms, beliefs.shifts(), beliefs.fitted.dispersion)
     else:
-        worth, advice = (
-            None,
-            "It is too early to stop: intervals need three rows of results that are not all the same.",
-        )
-        advice = advice if best is None else f"Its results average {known[0]:g}. {advice}"
-    if best is not None:
-        advice = f"Best so far: {facts.candidates.described(order[0])}\n{advice}"
+        verdict = advice.Verdict.UNTRIED if beliefs else advice.Verdict.TOO_EARLY
+        lines += [f"Its results average {ranking['observed'].iloc[0]:g}."] * bool(has_leader)
+    observations = int(figures["observations"].sum())
     status = Status(
-        best=best,
-        observations=int(counts.sum()),
-        failed=int(facts.current["count"].sum() - counts.sum()),
+        best=ranking["id"].iloc[0] if has_leader else None,
+        observations=observations,
+        failed=int(facts.current["count"].sum()) - observations,
         pending=int(facts.pending.sum()),
         batches=len(facts.batches),
         batches_left=facts.batches_left,
         trials_left=facts.trials_left if facts.batches_left != 0 else 0,
         noise=beliefs.noise if beliefs else None,
         expected_loss=loss,
-        worth_continuing=worth,
-        advice=advice,
-        ranking=ranking,
+        worth_continuing=verdict.worth_continuing,
+        advice="\n".join([*lines, *remarks, verdict.reason]),
+        ranking=ranking.reset_index(drop=True),
     )
     return status, beliefs
 
 
-def _beliefs(facts: Facts, observations: int) -> "Beliefs | None":
-    if observations < _FEWEST_RESULTS:
+def _beliefs(facts: Facts) -> "Beliefs | None":
+    if facts.observed["count"].sum() < _FEWEST_RESULTS:
         return None
     from torchbandit.study.beliefs import Beliefs
+    from torchbandit.study.modelling import fitted
 
-    beliefs = Beliefs(facts)
-    return beliefs if beliefs.identified else None
+    model = fitted(facts)
+    return Beliefs(facts, model) if model.posterior.identified else None
 
 
-def _verdict(ranking: pd.DataFrame, loss: float, noise: float) -> tuple[bool, str]:
-    leader = ranking.iloc[0]
-    lead = abs(leader["estimate"] - ranking["estimate"].mean())
-    text = leader_in_words(ranking, loss, lead)
-    if not leader["observations"]:
-        return (
-            True,
-            text + "Going on is worth it: that estimate is a prediction, and it has not been tried yet.",
+def _figures(
+    facts: Facts, beliefs: "Beliefs | None", eligible: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The ranking's columns for every candidate, and the expected loss of picking each `[K]`."""
+    counts, means, _, _ = facts.totals(facts.observed)
+    observed, unknown = np.where(counts > 0, means, np.nan), np.full(len(counts), np.nan)
+    estimates, (low, high) = observed.clip(*facts.settings.possible), (unknown, unknown)
+    chances = losses = unknown
+    if beliefs:
+        estimates, (low, high), (chances, losses) = (
+            beliefs.means,
+            beliefs.interval(LEVEL),
+            beliefs.contest(eligible),
         )
-    if leader["probability_best"] >= SURE:
-        return False, text + "You can stop: more trials are unlikely to change the winner."
-    if loss <= max(SHARE_OF_LEAD * lead, SHARE_OF_NOISE * noise):
-        return False, text + "You can stop: its rivals are so close to it that the choice hardly matters."
-    return True, text + "Going on is worth it, unless a loss of that size does not matter to you."
+    columns = {
+        "id": pd.Series(facts.candidates.ids, dtype=object),
+        "estimate": estimates,
+        "low": low,
+        "high": high,
+        "probability_best": chances,
+        "observed": observed,
+        "observations": counts,
+        "pending": facts.pending,
+    }
+    return pd.DataFrame(columns), losses
+
+
+def _verdict(
+    facts: Facts, beliefs: "Beliefs", ranking: pd.DataFrame, loss: float, lead: float
+) -> advice.Verdict:
+    from torchbandit.study.reserving import unchecked
+
+    leader, rate = ranking.iloc[0], min(ranking["estimate"].iloc[0], 1 - ranking["estimate"].iloc[0])
+    negligible = SHARE_OF_RATE * rate if are_rates(facts) else SHARE_OF_NOISE * beliefs.noise
+    if leader["probability_best"] >= SURE_AMONG.get(len(ranking), SURE):
+        verdict = advice.Verdict.SURE
+    elif loss <= max(SHARE_OF_LEAD * lead, negligible):
+        verdict = advice.Verdict.CLOSE
+    else:
+        return advice.Verdict.OPEN
+    if len(unchecked(facts, beliefs.fitted)):
+        return advice.Verdict.UNCHECKED
+    counts, _, _, degrees = facts.totals(beliefs.fitted.used)
+    by_features = bool(beliefs.fitted.features.names) and np.count_nonzero(counts) >= _TELLING_CANDIDATES
+    return verdict if degrees.sum() >= 2 or by_features else advice.Verdict.NO_SPREAD

@@ -1,15 +1,22 @@
 """Build a fresh policy from a study's facts, and ask it for the next batch."""
 
+import math
+
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchbandit import policies
 from torchbandit._random import derive_seed
 from torchbandit.models.ridge import Ridge
-from torchbandit.models.totals import Totals
+from torchbandit.study import reserving
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.tables.columns import Features, linear_arms
+from torchbandit.study.ledger.oddities import always_failing, repeats_agree
+from torchbandit.study.ledger.settings import MOST_TRIALS
+from torchbandit.study.modelling import Fitted, fitted, gains
+from torchbandit.tables.columns import linear_arms
+
+# The use of the winner after a study, in studies.
+AFTERWARDS = 2
 
 
 def next_counts(facts: Facts) -> np.ndarray:
@@ -17,52 +24,65 @@ def next_counts(facts: Facts) -> np.ndarray:
     return _by_elimination(facts) if facts.settings.planner.eliminates else _bayesian(facts)
 
 
-def model_arms(features: Features) -> Tensor:
-    """Arms `[K, d]` for the hierarchical model, which standardises them itself."""
-    values = features.values if features.names else np.ones((len(features.values), 1))
-    return torch.from_numpy(np.ascontiguousarray(values))
-
-
-def gains(facts: Facts, rows: np.ndarray, origin: float = 0.0, unit: float = 1.0) -> Totals:
-    """The totals of some observed `rows`, signed so that more is better."""
-    counts, means, scatter, degrees = facts.totals(rows)
-    sign = -1 if facts.settings.minimize else 1
-    return Totals.of(counts, sign * counts * (means - origin) / unit, scatter / unit**2, degrees)
-
-
 def _bayesian(facts: Facts) -> np.ndarray:
-    settings, left = facts.settings, facts.batches_left or 0
-    controls = np.zeros(len(facts.candidates), np.int64)
+    settings, left, model = facts.settings, facts.batches_left or 0, fitted(facts)
+    eligible = facts.active & ~always_failing(facts)
+    controls = np.zeros(len(eligible), np.int64)
     if settings.control is not None:
         controls[facts.candidates.require([settings.control])] = settings.control_trials
     controls *= facts.active
     horizon = max(1, facts.trials_left - left * int(controls.sum()))
-    capacity = np.full(len(controls), horizon)
+    room = np.full(len(controls), horizon)
     if settings.cap is not None:
         used = facts.per_candidate(facts.current) + facts.pending + left * controls
-        capacity = (settings.cap - used).clip(0, horizon)
-    capacity *= facts.active
-    horizon = int(min(horizon, capacity.sum(dtype=float)))
+        room = (settings.cap - used).clip(0, horizon)
+    room *= eligible if (room * eligible).any() else facts.active
+    horizon = int(min(horizon, room.sum(dtype=float)))
     if not horizon:
         raise ValueError(
             f"every candidate has reached the cap of {settings.cap:,} trials; add more candidates"
         )
+    full = None if settings.batch_size is None else settings.batch_size - int(controls.sum())
+    size = math.ceil(horizon / left) if full is None else min(full, horizon)
+
+    reserved, room = _reserved(facts, model, size, room)
+    if reserved.sum() == size:
+        return controls + reserved
+    horizon = int(min(horizon - reserved.sum(), room.sum(dtype=float)))
     batches: int | list[int] = left
-    if settings.batch_size is not None:
-        size = settings.batch_size - int(controls.sum())
-        horizon = min(horizon, left * size)
-        batches = [min(size, horizon - start) for start in range(0, horizon, size)]
+    if full is not None:
+        first = size - int(reserved.sum())
+        batches = [first, *(min(full, horizon - start) for start in range(first, horizon, full))][:left]
+        if settings.objective == "regret" and settings.cap is None:
+            # The winner is used after the study too, so even the last batch is worth learning from.
+            batches.append(min(AFTERWARDS * settings.budget, MOST_TRIALS))
+            room = (room > 0) * sum(batches)
+        horizon = sum(batches)
     policy = getattr(policies, settings.planner.policy)(
-        model_arms(facts.candidates.features()),
+        model.arms,
         horizon,
         batches,
         derive_seed(settings.seed, "plan", len(facts.batches)),
         objective=settings.objective,
-        earlier=gains(facts, facts.observed),
-        pending=facts.pending + controls,
-        capacity=capacity,
+        earlier=gains(facts, model.used[eligible[model.used["candidate"]]]),
+        pending=facts.pending + controls + reserved,
+        capacity=room,
+        model=lambda arms, batches: model.posterior,
     )
-    return policy.propose().numpy() + controls
+    return policy.propose().numpy() + controls + reserved
+
+
+def _reserved(facts: Facts, model: Fitted, size: int, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The trials `[K]` of a batch of `size` that are not left to the policy, and the `room` left to it."""
+    reserved = reserving.checks(facts, model, size, room)
+    if facts.settings.objective == "best" and repeats_agree(model.used):
+        untried = (room > reserved) & (facts.per_candidate(facts.observed) + facts.pending == 0)
+        if untried.sum() > size - reserved.sum():
+            return reserved, untried.astype(np.int64)
+        reserved += untried
+    elif facts.settings.objective == "best" or facts.settings.batch_size is not None:
+        reserved += reserving.repeats(facts, model, size, room - reserved)
+    return reserved, room - reserved
 
 
 def _by_elimination(facts: Facts) -> np.ndarray:

@@ -9,7 +9,14 @@ import pytest
 from tests.study.support import filled, write_rows
 
 IDS = ["<b>", "=2+3", "<script>window.ran=1</script>", '"><img src=x>', "$x^$", "_a", "\u6c34", "x" * 300]
-PLOTS = ["Ranking", "Allocation by batch", "Feature effects", "Fitted against observed", "History of results"]
+PLOTS = [
+    "Ranking",
+    "Allocation by batch",
+    "What matters",
+    "Feature effects",
+    "Fitted against observed",
+    "History of results",
+]
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync"

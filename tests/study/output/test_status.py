@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from torchbandit.study import Study
-from torchbandit.study.beliefs import Beliefs
+from torchbandit.study.judging import assess
 
 
 def study_of(path, means, count, sd=1.0, **options):
@@ -60,7 +60,7 @@ def test_feature_effects_are_in_the_users_units(tmp_path, minimize):
     study = Study.create(tmp_path / "s", table, batches=2, budget=10, minimize=minimize)
     means = 0.1 * table["x"] + table["kind"].map({"u": 0, "v": 1, "w": 5})
     study.record(table.assign(count=100, mean=means, sd=1))
-    effects = Beliefs(study._facts()).effects(0.9)
+    effects = assess(study._facts())[1].effects(0.9)
     assert effects["estimate"].to_dict() == pytest.approx(
         {"x": 9, "kind = u": -2, "kind = v": -1, "kind = w": 3}, abs=0.01
     )

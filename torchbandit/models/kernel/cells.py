@@ -47,14 +47,21 @@ def cells_of_each_run(batches: Iterable[Totals], runs: int) -> list[Cells]:
     for number, totals in enumerate(batches):
         run, arm = totals.counts.nonzero().unbind(-1)
         some = totals[run, arm]
-        figures = torch.stack([some.counts.to(some.sums), some.means, some.scatter, some.degrees.to(some.sums)])
+        figures = torch.stack(
+            [some.counts.to(some.sums), some.means, some.scatter, some.degrees.to(some.sums)]
+        )
         parts.append((torch.stack([run, arm, torch.full_like(arm, number)]), figures))
     places, figures = (torch.cat(part, -1) for part in zip(*parts, strict=True))
     found = []
     for run in range(runs):
-        (_, arm, batch), (counts, means, scatter, degrees) = places[:, places[0] == run], figures[:, places[0] == run]
+        (_, arm, batch), (counts, means, scatter, degrees) = (
+            places[:, places[0] == run],
+            figures[:, places[0] == run],
+        )
         tried, arm = arm.unique(return_inverse=True)
-        found.append(Cells(tried, len(parts), arm, batch, counts=counts, means=means, scatter=scatter, degrees=degrees))
+        found.append(
+            Cells(tried, len(parts), arm, batch, counts=counts, means=means, scatter=scatter, degrees=degrees)
+        )
     return found
 
 

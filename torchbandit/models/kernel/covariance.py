@@ -1,7 +1,7 @@
 """The prior: how the means of arms vary together, given a few scales."""
 
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ INTERCEPT = 3.0
 # Keeps every covariance definite, and lets draws break ties between arms with equal features.
 LEAST_OWN = 1e-7
 # The places of the scales' logarithms in a vector. Each column's relevance follows.
-LINEAR, SMOOTH, OWN, NOISE, SHIFT, ROUGHNESS, RELEVANCES = range(7)
+LINEAR, SMOOTH, OWN, NOISE, SHIFT, ROUGHNESS, FLOOR, CEILING, RELEVANCES = range(9)
 
 
 @dataclass
@@ -48,9 +48,25 @@ def variance(logs: Tensor, scale: int) -> Tensor:
 def smooth_part(left: Tensor, right: Tensor, logs: Tensor, products: Tensor | None = None) -> Tensor:
     """Matern 5/2 covariances `[J, C, M]` of scaled features `[J, C, d]` and `[J, M, d]`."""
     products = left @ right.mT if products is None else products
-    squares = left.square().sum(-1)[..., None] + right.square().sum(-1)[:, None] - 2 * products
-    distance = squares.clamp_min(1e-14).sqrt() * (math.sqrt(5) * logs[:, ROUGHNESS, None, None].exp())
-    return (1 + distance * (1 + distance / 3)) * (2 * logs[:, SMOOTH, None, None] - distance).exp()
+    squares = (left.square().sum(-1)[..., None] + right.square().sum(-1)[:, None]).sub_(products, alpha=2)
+    squares = squares.clamp_min_(1e-14) * (5 * variance(logs, ROUGHNESS)[..., None])
+    return _Matern.apply(squares) * variance(logs, SMOOTH)[..., None]
+
+
+class _Matern(torch.autograd.Function):
+    """(1 + r + r^2 / 3) exp(-r) of r^2, in few passes, since most of a fit's time is spent here."""
+
+    @staticmethod
+    def forward(context: Any, squares: Tensor) -> Tensor:
+        distance = squares.sqrt()
+        decay = distance.neg().exp_()
+        first = distance.add_(1).mul_(decay)
+        context.save_for_backward(first)
+        return first.addcmul(decay, squares, value=1 / 3)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        return (gradient * context.saved_tensors[0]).div_(-6)
 
 
 def shared_part(scaled: Tensor, logs: Tensor) -> Tensor:

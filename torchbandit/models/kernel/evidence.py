@@ -19,8 +19,9 @@ class Evidence:
 
     Attributes:
         arms, means, precisions: `[n]`.
-        basis: `[B, B]`; offsets are kept in the basis in which the differences tell of each apart.
-        shares: how much of each offset is in each arm's mean, `[n, B]`.
+        contrasts: each batch's offset less the reference's, `[B, B]`. Offsets are kept in the basis in which
+            the differences tell of each apart.
+        shares: how much of each offset is in each arm's mean, beyond the reference batch's, `[n, B]`.
         offsets, offset_precisions: what the differences say, `[B]`.
         variance, degrees: the noise variance that is left within arms, and its degrees of freedom.
     """
@@ -28,7 +29,7 @@ class Evidence:
     arms: Tensor
     means: Tensor
     precisions: Tensor
-    basis: Tensor
+    contrasts: Tensor
     shares: Tensor
     offsets: Tensor
     offset_precisions: Tensor
@@ -46,7 +47,7 @@ def reduced(cells: Cells, values: Tensor, precisions: Tensor, scatter: float, de
     total = cells.per_arm(precisions)
     means = cells.per_arm(precisions * values) / total
     shares = values.new_zeros(len(total), cells.batches)
-    shares[cells.arm, cells.batch] = precisions / total[cells.arm]
+    shares.index_put_((cells.arm, cells.batch), precisions / total[cells.arm], accumulate=True)
     differences = values - means[cells.arm]
     together = (shares * total[:, None]).mT @ shares
     together.fill_diagonal_(0)
@@ -62,8 +63,8 @@ def reduced(cells: Cells, values: Tensor, precisions: Tensor, scatter: float, de
         arms=cells.tried,
         means=means,
         precisions=total,
-        basis=basis,
-        shares=shares @ basis,
+        contrasts=basis - basis[cells.reference],
+        shares=shares @ basis - basis[cells.reference],
         offsets=offsets,
         offset_precisions=strengths,
         variance=(scatter + float(precisions @ left.square())) / max(degrees, 1),

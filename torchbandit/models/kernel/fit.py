@@ -11,10 +11,10 @@ from torchbandit.models.kernel import scales
 from torchbandit.models.kernel.cells import Cells, cells_of_each_run, variance_ratios
 from torchbandit.models.kernel.covariance import Inputs
 from torchbandit.models.kernel.evidence import reduced
-from torchbandit.models.kernel.links import Clipped, Logistic
+from torchbandit.models.kernel.likelihood import Likelihood
+from torchbandit.models.kernel.links import Logistic
 from torchbandit.models.kernel.mixture import MOST_ANCHORS, Mixture
 from torchbandit.models.kernel.posterior import KernelPosterior, Run
-from torchbandit.models.kernel.scales import Noise
 from torchbandit.models.standard import snap
 from torchbandit.models.totals import Totals
 
@@ -22,6 +22,7 @@ from torchbandit.models.totals import Totals
 PASS_WORK, MOST_SETS = 6 * 10**6, 48
 # Rewards free of noise count as having this much, relative to the spread of the means.
 LEAST_NOISE = 1e-3
+FEWEST_TO_WARP = 16
 # For rates: the widest prior spread of the log odds, and the passes that find each cell's Gaussian reading.
 WIDEST_ODDS, PASSES = 2.0, 5
 
@@ -62,22 +63,30 @@ def _fit_values(inputs: Inputs, cells: Cells, bounds: tuple[float, float], dispe
     unit = unit if varied else 1.0
     # The noise scale is that of a typical cell's mean.
     spreads = snap((cells.scatter / cells.degrees.clamp_min(1) / typical).sqrt() / unit)
-    cells = replace(cells, means=snap((cells.means - origin) / unit), scatter=spreads.square() * cells.degrees)
+    cells = replace(
+        cells, means=snap((cells.means - origin) / unit), scatter=spreads.square() * cells.degrees
+    )
     ratios = variance_ratios(cells)
     precisions = cells.counts / typical / ratios[cells.arm] / dispersion
-    evidence = reduced(cells, cells.means, precisions, float((cells.scatter / ratios[cells.arm]).sum()), degrees)
-    noise = Noise(least=_least_noise(cells))
-    logs = scales.sample(inputs, evidence, noise, typical, _sets(inputs, cells))
-    mixture = Mixture(inputs, evidence, noise, logs, cells.reference)
+    evidence = reduced(
+        cells, cells.means, precisions, float((cells.scatter / ratios[cells.arm]).sum()), degrees
+    )
+    can_warp = inputs.columns and varied and len(cells.tried) >= FEWEST_TO_WARP and evidence.means.std() > 0.1
+    ends = (float(evidence.means.min()), float(evidence.means.max())) if can_warp else None
+    likelihood = Likelihood(inputs, evidence, least=_least_noise(cells), ends=ends)
+    logs = scales.sample(likelihood, typical, _sets(inputs, cells))
     variances = ratios.new_ones(len(inputs.features)).index_copy_(0, cells.tried, ratios)
     low, high = snap((ratios.new_tensor(bounds) - origin) / unit).tolist()
     return Run(
-        mixture,
-        Clipped(low, high),
+        Mixture(likelihood, logs),
+        likelihood.link(logs),
+        low=low,
+        high=high,
+        reference=cells.reference,
         origin=origin,
         unit=unit,
         identified=varied and degrees + len(cells.means) >= 3,
-        noise=(mixture.noise[:, 0] * typical).sqrt(),
+        noise=(likelihood.noise(logs)[:, 0] * typical).sqrt(),
         precisions=1 / (variances * dispersion),
     )
 
@@ -106,21 +115,24 @@ def _fit_rates(
     odds, errors = smoothed.logit(), 1 / ((counts + extra) * smoothed * (1 - smoothed))
     origin = math.log(overall / (1 - overall))
     unit = min(WIDEST_ODDS, math.sqrt((odds - origin).square().mean() + errors.log().mean().exp()))
-    link = Logistic(bounds[0] - failure, bounds[1] - failure, origin, unit)
-    values, precisions, noise = (odds - origin) / unit, unit**2 / errors, Noise(fixed=True)
+    link = Logistic(origin, unit)
+    values, precisions = (odds - origin) / unit, unit**2 / errors
     for step in range(2 * PASSES + 1):
-        evidence = reduced(cells, values, precisions, 0.0, 0.0)
+        likelihood = Likelihood(inputs, reduced(cells, values, precisions, 0.0, 0.0), fixed=True)
         if step % PASSES == 0:
             sets = _sets(inputs, cells) if step == 2 * PASSES else 1
-            logs = scales.sample(inputs, evidence, noise, cells.typical_count, sets)
-        mixture = Mixture(inputs, evidence, noise, logs, cells.reference)
+            logs = scales.sample(likelihood, cells.typical_count, sets)
+        mixture = Mixture(likelihood, logs)
         if step < 2 * PASSES:
             values, precisions = _readings(mixture, cells, link, rates, counts, values, precisions)
-    expected = link.mean(*mixture.marginals).mean(0)
+    expected = link.line(*mixture.marginals)[0].mean(0)
     variances, typical = (expected * (1 - expected)).clamp_min(1e-15), overall * (1 - overall)
     return Run(
         mixture,
         link,
+        low=bounds[0] - failure,
+        high=bounds[1] - failure,
+        reference=cells.reference,
         origin=failure,
         unit=1.0,
         identified=bool(rates.any() and (rates < 1).any() and cells.counts.sum() >= 3),
@@ -130,13 +142,19 @@ def _fit_rates(
 
 
 def _readings(
-    mixture: Mixture, cells: Cells, link: Logistic, rates: Tensor, counts: Tensor, values: Tensor, precisions: Tensor
+    mixture: Mixture,
+    cells: Cells,
+    link: Logistic,
+    rates: Tensor,
+    counts: Tensor,
+    values: Tensor,
+    precisions: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """A damped step of variational inference: each cell's next Gaussian reading and its precision, `[N]`."""
     rows = [mixture.rows(cells.tried[part]) for part in mixture.parts(len(cells.tried))]
     centres = torch.cat([part.means[0] for part in rows])[cells.arm] + mixture.offsets()[0][0, cells.batch]
     variances = torch.cat([part.variances[0] for part in rows])[cells.arm]
-    expected, slopes = link.tangent(centres, variances.minimum(1 / precisions).sqrt())
+    expected, slopes = link.line(centres, variances.minimum(1 / precisions).sqrt())
     target = counts * link.unit * slopes
     moment = target * centres + counts * link.unit * (rates - expected)
     blended = precisions.lerp(target, 0.7)
@@ -146,4 +164,6 @@ def _readings(
 def _sets(inputs: Inputs, cells: Cells) -> int:
     regressors = 8 + inputs.features.shape[-1] + min(len(cells.tried), MOST_ANCHORS) * bool(inputs.columns)
     # Where few arms make a pass cheap, their joint covariances set the cost.
-    return max(3, min(MOST_SETS, PASS_WORK // (len(inputs.features) * regressors), 2400 // len(inputs.features) + 8))
+    return max(
+        3, min(MOST_SETS, PASS_WORK // (len(inputs.features) * regressors), 2400 // len(inputs.features) + 8)
+    )

@@ -21,15 +21,14 @@ from torchbandit.models.kernel.covariance import (
     LINEAR,
     OWN,
     SMOOTH,
-    Inputs,
     smooth_part,
     variance,
 )
 from torchbandit.models.kernel.evidence import Evidence
-from torchbandit.models.kernel.scales import Noise, offsets_given
+from torchbandit.models.kernel.likelihood import Likelihood
 
 MOST_ANCHORS = 400
-_CACHE_BYTES = 2**22
+_CACHE_BYTES = 2**20
 
 
 @dataclass
@@ -48,38 +47,38 @@ class Rows:
 
     @property
     def variances(self) -> Tensor:
-        return self.loadings.square().sum(-1) + self.rest
+        return torch.linalg.vector_norm(self.loadings, dim=-1).square() + self.rest
 
 
 class Mixture:
-    """The posterior under each of `logs` `[J, H]`, with the offset of the batch `reference` added."""
+    """The posterior of the arms' values under each of `logs` `[J, H]`."""
 
-    def __init__(self, inputs: Inputs, evidence: Evidence, noise: Noise, logs: Tensor, reference: int) -> None:
-        self.inputs, self.evidence, self.logs, self.reference = inputs, evidence, logs, reference
-        self.noise, self._noise = noise.variance(logs), noise
+    def __init__(self, likelihood: Likelihood, logs: Tensor) -> None:
+        self.likelihood, self.logs, self.inputs = likelihood, logs, likelihood.inputs
+        inputs, evidence, read = self.inputs, likelihood.evidence, likelihood.readings(logs)
         self._anchors = inputs.scaled(_anchors(evidence) if inputs.columns else evidence.arms[:0], logs)
         among = smooth_part(self._anchors, self._anchors, logs)
         self._whitener = _inverse_root(among + 1e-8 * variance(logs, SMOOTH)[..., None] * identity(among))
         self._row = evidence.arms.new_full((len(inputs.features),), len(evidence.arms))
         self._row[evidence.arms] = torch.arange(len(evidence.arms), device=logs.device)
 
-        self._offsets, variances = offsets_given(evidence, self.noise, logs)
-        self._offset_scales = variances.sqrt()
-        self.rank = 1 + inputs.features.shape[-1] + among.shape[-1] + variances.shape[-1]
+        self._offsets, self._offset_scales = read.offsets, read.offset_scales
+        # With a last entry of zeros for the untried.
+        self._values, self._precisions, self._steepness = (
+            pad(part, (0, 1)) for part in (read.values, 1 / read.variances, read.steepness)
+        )
+        self._shares = pad(evidence.shares, (0, 0, 0, 1))
+        self.rank = 1 + inputs.features.shape[-1] + among.shape[-1] + read.offsets.shape[-1]
         precision = logs.new_ones(len(logs), self.rank).diag_embed()
         moments = logs.new_zeros(len(logs), self.rank)
         for part in self.parts(len(evidence.arms)):
             basis, own, _, _ = self._basis(evidence.arms[part])
-            design = torch.cat([basis, evidence.shares[part] * self._offset_scales[:, None]], -1)
-            weighted = design.mT / (own + self.noise / evidence.precisions[part])[:, None]
-            precision += weighted @ design
-            moments += matvec(weighted, evidence.means[part] - self._offsets @ evidence.shares[part].mT)
+            design = torch.cat([basis, self._shifts(part)], -1)
+            weighted = design.mT / (own + read.variances[:, part])[:, None]
+            precision.baddbmm_(weighted, design)
+            moments += matvec(weighted, read.values[:, part])
         self._root = _inverse_root(precision)
         self._weights = matvec(self._root, matvec(self._root.mT, moments))
-
-    def of(self, some: Tensor) -> "Mixture":
-        """Under `some` of the sets of scales."""
-        return Mixture(self.inputs, self.evidence, self._noise, self.logs[some], self.reference)
 
     def parts(self, count: int) -> list[slice]:
         """Slices of `count` arms that are small enough for `rows`."""
@@ -88,11 +87,10 @@ class Mixture:
 
     def rows(self, arms: Tensor) -> Rows:
         basis, own, scaled, seen = self._basis(arms)
-        means, precisions, shares = (part[self._row[arms]] for part in self._padded)
-        pooling = 1 / (1 + own * precisions / self.noise)
-        offsets = self.evidence.basis[self.reference] - (1 - pooling)[..., None] * shares
-        design = torch.cat([basis * pooling[..., None], offsets * self._offset_scales[:, None]], -1)
-        means = matvec(design, self._weights) + (1 - pooling) * means + matvec(offsets, self._offsets)
+        row = self._row[arms]
+        pooling = 1 / (1 + own * self._precisions[:, row])
+        design = torch.cat([basis.mul_(pooling[..., None]), (pooling - 1)[..., None] * self._shifts(row)], -1)
+        means = matvec(design, self._weights) + (1 - pooling) * self._values[:, row]
         return Rows(means, design @ self._root, rest=pooling * own, pooling=pooling, scaled=scaled, seen=seen)
 
     def between(self, left: Rows, right: Rows) -> Tensor:
@@ -121,16 +119,14 @@ class Mixture:
 
     def offsets(self) -> tuple[Tensor, Tensor]:
         """Each batch's offset less the reference's: means and standard deviations, `[J, B]` each."""
-        contrasts = self.evidence.basis - self.evidence.basis[self.reference]
+        contrasts = self.likelihood.evidence.contrasts
         last = slice(self.rank - len(contrasts), None)
         means = (self._offsets + self._offset_scales * self._weights[:, last]) @ contrasts.mT
         return means, ((contrasts * self._offset_scales[:, None]) @ self._root[:, last]).norm(dim=-1)
 
-    @cached_property
-    def _padded(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The evidence, with a last row of zeros for the untried."""
-        evidence = self.evidence
-        return pad(evidence.means, (0, 1)), pad(evidence.precisions, (0, 1)), pad(evidence.shares, (0, 0, 0, 1))
+    def _shifts(self, rows: Tensor | slice) -> Tensor:
+        """The offsets' regressors `[J, C, B]`, for some `rows` of the evidence."""
+        return self._steepness[:, rows, None] * self._shares[rows] * self._offset_scales[:, None]
 
     def _basis(self, arms: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Regressors whose weights are standard normal beforehand, and the variance that they leave."""
@@ -159,7 +155,11 @@ def _inverse_root(matrix: Tensor) -> Tensor:
 def root(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, with as much added to the diagonal as rounding makes necessary."""
     for jitter in (0, 1e-12, 1e-9, 1e-6, 1e-3):
-        factor, failed = torch.linalg.cholesky_ex(matrix + jitter * matrix.diagonal(0, -2, -1).diag_embed() if jitter else matrix)
+        factor, failed = torch.linalg.cholesky_ex(
+            matrix + jitter * matrix.diagonal(0, -2, -1).diag_embed() if jitter else matrix
+        )
         if not failed.any():
             return factor
-    raise ValueError("the model could not be fitted to these results; look for values on very different scales")
+    raise ValueError(
+        "the model could not be fitted to these results; look for values on very different scales"
+    )

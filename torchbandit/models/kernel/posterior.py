@@ -1,7 +1,7 @@
 """The kernel model as a `Posterior`. Its runs are fitted one by one, since each has tried other arms."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from torchbandit._memory import chunks
 from torchbandit._random import make_generator, normal, quick_normal
 from torchbandit.models.kernel.covariance import OWN, SHIFT, variance
-from torchbandit.models.kernel.links import Clipped
+from torchbandit.models.kernel.links import Link, Logistic
 from torchbandit.models.kernel.mixture import Mixture, Rows, root
 from torchbandit.models.posterior import Gaussians, Posterior, Shifts
 
@@ -25,7 +25,10 @@ class Run:
     """One run. A reward has the scale `noise` `[J]`, and each arm's a precision `[K]` relative to that."""
 
     mixture: Mixture
-    link: Clipped
+    link: Link
+    low: float
+    high: float
+    reference: int
     origin: float
     unit: float
     identified: bool
@@ -34,62 +37,87 @@ class Run:
 
     @cached_property
     def means(self) -> Tensor:
-        return self.link.mean(*self.mixture.marginals).mean(0)
+        return self.link.line(*self.mixture.marginals, self.low, self.high)[0].mean(0)
 
     def interval(self, level: float) -> Tensor:
         centres, scales = self.mixture.marginals
-        chances = centres.new_tensor([(1 - level) / 2, (1 + level) / 2])[:, None]
-        each = centres + scales * torch.special.ndtri(chances)[..., None]
-        low, high = each.amin(1), each.amax(1)
-        for _ in range(16 * (len(centres) > 1)):
-            middle = (low + high) / 2
-            below = torch.special.ndtr((middle[:, None] - centres) / scales).mean(1) < chances
-            low, high = middle.where(below, low), high.where(below, middle)
-        return self.link((low + high) / 2)
+        ends = []
+        for chance in centres.new_tensor([(1 - level) / 2, (1 + level) / 2]):
+            low, high = self.link.rewards(centres + scales * torch.special.ndtri(chance)).aminmax(dim=0)
+            for _ in range(12 * (len(centres) > 1)):
+                middle = (low + high) / 2
+                below = (
+                    torch.special.ndtr((self.link.values(middle[None]) - centres) / scales).mean(0) < chance
+                )
+                low, high = middle.where(below, low), high.where(below, middle)
+            ends.append((low + high) / 2)
+        return torch.stack(ends).clamp(self.low, self.high)
 
     def draws(self, count: int, generator: torch.Generator, width: float) -> Iterator[Tensor]:
         """`[m, K]`. Beyond the contenders, arms follow those on average, and add only their own effects."""
-        mixture, listed = self.mixture, self._contenders(CONTENDERS)
-        centres, scales = mixture.marginals
-        roots, own = root(mixture.covariance(mixture.rows(listed))), variance(mixture.logs, OWN).sqrt()
-        sets, num_arms = centres.shape
-        for index in range(sets):
-            for part in chunks(count // sets + (index < count % sets), 8 * num_arms, 2**22):
-                size = part.stop - part.start
-                errors = quick_normal((size, len(listed)), centres, generator) @ roots[index].mT
-                values = errors.new_empty(size, num_arms)
+        listed, (centres, scales) = self._contenders(CONTENDERS), self.mixture.marginals
+        own, num_arms = variance(self.mixture.logs, OWN).sqrt(), len(self.means)
+        # A tie at the ceiling goes to the better estimate.
+        highs = self.high - 1e-9 * (self.means.amax() - self.means)
+        for index, errors in self._errors(listed, count, generator):
+            for part in chunks(len(errors), 8 * num_arms, 2**20):
+                values = errors[part]
                 if num_arms > len(listed):
-                    values = quick_normal(values.shape, centres, generator)
-                    values.mul_(own[index].minimum(scales[index])).add_(errors.mean(-1, keepdim=True))
-                values[:, listed] = errors
-                yield self.link(values.mul_(width).add_(centres[index]))
+                    values = quick_normal((len(values), num_arms), centres, generator)
+                    values.mul_(own[index].minimum(scales[index])).add_(errors[part].mean(-1, keepdim=True))
+                    values[:, listed] = errors[part]
+                yield self._rewards(index, values.mul_(width).add_(centres[index])).minimum(highs)
+
+    def sample(self, arms: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        centres = self.mixture.marginals[0][:, arms]
+        return torch.cat(
+            [self._rewards(j, centres[j] + errors) for j, errors in self._errors(arms, count, generator)]
+        )
+
+    def _errors(self, arms: Tensor, count: int, generator: torch.Generator) -> Iterator[tuple[int, Tensor]]:
+        """For each set of scales, its part of `count` joint draws of the `arms`' errors, `[m, C]`."""
+        roots = root(self.mixture.covariance(self.mixture.rows(arms)))
+        for index in range(min(count, len(roots))):
+            size = count // len(roots) + (index < count % len(roots))
+            errors = quick_normal(((size + 1) // 2, len(arms)), roots, generator) @ roots[index].mT
+            yield index, torch.cat([errors, -errors])[:size]
+
+    def _rewards(self, index: int, values: Tensor) -> Tensor:
+        rewards = self.link.of(slice(index, index + 1)).rewards(values.view(1, -1))
+        return rewards.view_as(values).clamp_(self.low, self.high)
 
     def joint(self, arms: Tensor) -> Gaussians:
-        rows = self.mixture.rows(arms)
-        means, slopes = self.link.tangent(rows.means, rows.variances.sqrt())
-        covariance = (self.mixture.covariance(rows) * slopes[..., None] * slopes[:, None]).mean(0)
+        """Along the link's tangent at the leader, since that is the level that arms have to reach."""
+        mixture, link, _ = self._few
+        rows, centres = mixture.rows(arms), self.mixture.marginals[0]
+        leader = centres[:, self.means.argmax(), None]
+        level = self.link.rewards(leader)
+        slopes = 1 / self.link.steepness(level)
+        means = level + slopes * (centres[:, arms] - leader)
+        few_slopes = 1 / link.steepness(level.mean(0, keepdim=True)).expand(len(mixture.logs), 1)
+        covariance = (mixture.covariance(rows) * few_slopes[..., None].square()).mean(0)
         deviations = means - means.mean(0)
         noise = self.noise.square().mean().sqrt()
         loadings = root(covariance + deviations.mT @ deviations / len(means)) / noise
-        shift = (variance(self.mixture.logs, SHIFT) * slopes.square()).mean().sqrt()
         return Gaussians(
             means=means.mean(0)[None],
             loadings=loadings[None],
             own=torch.zeros_like(means[:1]),
             noise=noise.view(1, 1),
             precisions=self.precisions[None, arms],
-            shift=(shift / noise).view(1, 1),
         )
 
     def scenarios(self, arms: Tensor) -> Gaussians:
         """What the leading contenders explain of each arm is shared; the rest is taken as its own."""
-        mixture, noise, pivots, pivot_rows, factor = self._low_rank
+        (mixture, link, noise), (pivots, pivot_rows, factor) = self._few, self._pivots
         rows = mixture.rows(arms)
         variances = rows.variances
-        between = torch.where(arms[:, None] == pivots, variances[..., None], mixture.between(rows, pivot_rows))
+        between = torch.where(
+            arms[:, None] == pivots, variances[..., None], mixture.between(rows, pivot_rows)
+        )
         loadings = torch.linalg.solve_triangular(factor.mT, between, upper=True, left=False)
         own = (variances - loadings.square().sum(-1)).maximum(1e-9 * variances)
-        means, slopes = self.link.tangent(rows.means, variances.sqrt())
+        means, slopes = link.line(rows.means, variances.sqrt())
         slopes = slopes / noise
         return Gaussians(
             means=means,
@@ -97,23 +125,36 @@ class Run:
             own=own * slopes.square(),
             noise=noise,
             precisions=self.precisions[arms].expand_as(means),
-            shift=variance(mixture.logs, SHIFT).sqrt() * slopes[:, :1],
+            shift=variance(mixture.logs, SHIFT).sqrt()
+            * (slopes[:, :1] if isinstance(link, Logistic) else 1 / noise),
         )
 
     def shifts(self) -> tuple[Tensor, Tensor]:
         """The change in the leader's reward in each batch, and the chance that it is a rise, `[B]` each."""
         means, scales = self.mixture.offsets()
-        leader = self.mixture.marginals[0][:, self.means.argmax(), None]
-        _, slopes = self.link.tangent(leader + means / 2, torch.zeros_like(means))
-        return (slopes * means).mean(0), torch.special.ndtr(means / scales.clamp_min(1e-30)).mean(0)
+        rises = torch.special.ndtr(means / scales.clamp_min(1e-30)).mean(0)
+        if isinstance(self.link, Logistic):  # Its offsets are in log odds.
+            leader = self.mixture.marginals[0][:, self.means.argmax(), None]
+            means = self.link.rewards(leader + means) - self.link.rewards(leader)
+        return means.mean(0), rises
 
     @cached_property
-    def _low_rank(self) -> tuple[Mixture, Tensor, Tensor, Rows, Tensor]:
-        # The sets of scales are in the order of the arms' own effects.
-        some = (torch.arange(SCENARIOS, device=self.noise.device) * 2 + 1) * len(self.noise) // (2 * SCENARIOS)
-        mixture, pivots = self.mixture.of(some), self._contenders(RANK)
+    def _few(self) -> tuple[Mixture, Link, Tensor]:
+        """Small, likely and large own effects, since the sets of scales are in that order."""
+        some = (
+            (torch.arange(SCENARIOS, device=self.noise.device) * 2 + 1) * len(self.noise) // (2 * SCENARIOS)
+        )
+        return (
+            Mixture(self.mixture.likelihood, self.mixture.logs[some]),
+            self.link.of(some),
+            self.noise[some, None],
+        )
+
+    @cached_property
+    def _pivots(self) -> tuple[Tensor, Rows, Tensor]:
+        mixture, pivots = self._few[0], self._contenders(RANK)
         rows = mixture.rows(pivots)
-        return mixture, self.noise[some, None], pivots, rows, root(mixture.covariance(rows))
+        return pivots, rows, root(mixture.covariance(rows))
 
     def _contenders(self, count: int) -> Tensor:
         """The best guesses, and the arms of most hope; with some luck, lest they all be neighbours."""
@@ -131,11 +172,13 @@ class KernelPosterior(Posterior):
         self._runs, like = runs, runs[0].noise
         self.origin = like.new_tensor([run.origin for run in runs])
         self.unit = like.new_tensor([run.unit for run in runs])
-        self.ceiling = like.new_tensor([run.link.high for run in runs])
+        self.ceiling = like.new_tensor([run.high for run in runs])
         self.identified = like.new_tensor([run.identified for run in runs], dtype=torch.bool)
 
     def __getitem__(self, runs: slice | Tensor) -> "KernelPosterior":
-        return KernelPosterior(self._runs[runs] if isinstance(runs, slice) else [self._runs[run] for run in runs])
+        return KernelPosterior(
+            self._runs[runs] if isinstance(runs, slice) else [self._runs[run] for run in runs]
+        )
 
     def means(self) -> Tensor:
         return torch.stack([run.means for run in self._runs])
@@ -162,12 +205,17 @@ class KernelPosterior(Posterior):
     def joint(self, arms: Tensor) -> Gaussians:
         return _stacked([run.joint(own) for run, own in zip(self._runs, arms, strict=True)])
 
+    def sample(self, arms: Tensor, count: int, generator: torch.Generator) -> Tensor:
+        return torch.stack(
+            [run.sample(own, count, generator) for run, own in zip(self._runs, arms, strict=True)]
+        )
+
     def shifts(self) -> Shifts:
         sizes, rises = (torch.stack(part) for part in zip(*(run.shifts() for run in self._runs), strict=True))
-        reference = torch.tensor([run.mixture.reference for run in self._runs], device=sizes.device)
+        reference = torch.tensor([run.reference for run in self._runs], device=sizes.device)
         return Shifts(reference, sizes, rises)
 
 
 def _stacked(beliefs: list[Gaussians]) -> Gaussians:
-    names = [field.name for field in fields(Gaussians)]
+    names = [name for name, part in vars(beliefs[0]).items() if part is not None]
     return Gaussians(**{name: torch.stack([getattr(one, name) for one in beliefs]) for name in names})

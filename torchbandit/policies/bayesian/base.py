@@ -9,17 +9,20 @@ from torch import Tensor
 
 from torchbandit._options import choice
 from torchbandit._tensors import as_counts
-from torchbandit.models.hierarchical.fit import fit
+from torchbandit.models.hierarchical import fit as hierarchical
 from torchbandit.models.hierarchical.model import checked_totals
+from torchbandit.models.kernel import fit as kernel
 from torchbandit.models.posterior import Model, Posterior
 from torchbandit.models.standard import standardize
 from torchbandit.models.totals import Totals, kept_apart
 from torchbandit.policies.base import Policy
-from torchbandit.policies.bayesian.counts import apportion, in_order, spread
+from torchbandit.policies.bayesian.counts import apportion, in_order, level, widest
+from torchbandit.policies.bayesian.search import covering
 from torchbandit.policies.parts.allocation import best_among
 from torchbandit.policies.parts.schedule import Schedule
 
 OBJECTIVES = ("regret", "best")
+MODELS: dict[str, Model] = {"hierarchical": hierarchical.fit, "kernel": kernel.fit}
 
 
 def by_stage(values: Sequence[float], later: Tensor, like: Tensor) -> Tensor:
@@ -39,13 +42,17 @@ class BayesianPolicy(Policy):
         pending: pulls issued whose results are not in, `[..., K]`. The next batch allows for them.
         capacity: the most further pulls of each arm, a number or `[..., K]`. An arm with 0 is out of
             play: its results are used, but it is neither planned nor recommended.
+        model: "hierarchical" is linear, plus an effect per arm. "kernel", the model of studies, also
+            learns curves, interactions and shifts between batches; it fits the runs one by one.
     """
 
     unsaved: ClassVar[tuple[str, ...]] = (*Policy.unsaved, "_fitted")
     # The first batch's pulls per unknown, when batches are plentiful.
     _first_pulls: ClassVar[float]
-    _model: Model = staticmethod(fit)
-    state_upgrades = (lambda state: state.update(history=[state["totals"]]),)
+    state_upgrades = (
+        lambda state: state.update(history=[state["totals"]]),
+        lambda state: state.update(model="hierarchical"),
+    )
 
     def __init__(
         self,
@@ -58,12 +65,14 @@ class BayesianPolicy(Policy):
         earlier: Totals | None = None,
         pending: Any = None,
         capacity: Any = None,
+        model: str | Model = "hierarchical",
     ) -> None:
         super().__init__(arms, horizon, seed=seed)
         if batches is None:
             raise ValueError("batches must be a number of batches or a list of their sizes, not None")
         self.schedule = Schedule(self.horizon, batches)
         self.objective = choice("objective", objective, OBJECTIVES)
+        self.model = model if callable(model) else choice("model", model, MODELS)
         shape, device = (*self._leading, self.arms.shape[-2]), self.arms.device
 
         def per_arm(name: str, counts: Any) -> Tensor:
@@ -96,7 +105,8 @@ class BayesianPolicy(Policy):
         """The model, fitted to all results so far."""
         known = self._fitted
         if known is None or known[0] is not self.arms or known[1] is not self.totals.counts:
-            posterior = self._model(self.arms, [self.earlier, *self.history])
+            fit = self.model if callable(self.model) else MODELS[self.model]
+            posterior = fit(self.arms, [self.earlier, *self.history])
             known = self._fitted = (self.arms, self.totals.counts, posterior)
         return known[2]
 
@@ -125,8 +135,18 @@ class BayesianPolicy(Policy):
         counts = apportion(shares, size, room, self.generator)
         counts += in_order(means, size - counts.sum(-1), room - counts)
         if len(runs := (~posterior.identified).nonzero()[:, 0]):
-            features = standardize(self.arms)[0][runs]
-            counts[runs] = spread(features, issued[runs], size[runs], room[runs], self.generator)
+            counts[runs] = self._spread(runs, issued[runs], size[runs], room[runs])
+        return counts
+
+    def _spread(self, runs: Tensor, issued: Tensor, size: Tensor, room: Tensor) -> Tensor:
+        """Counts `[n, K]` that level the pulls `issued`; what does not go round covers the features."""
+        counts, room = level(issued, size, room)
+        issued, size = issued + counts, size - counts.sum(-1)
+        if not self._posterior.is_local:
+            return counts + widest(standardize(self.arms)[0][runs], issued, size, room, self.generator)
+        for row in size.nonzero()[:, 0].tolist():
+            posterior = self._posterior[runs[row, None]]
+            counts[row] += covering(posterior, int(size[row]), issued[row], room[row], self.generator)
         return counts
 
     def update(self, batch: Totals) -> None:

@@ -37,13 +37,8 @@ def in_order(scores: Tensor, size: Tensor, room: Tensor) -> Tensor:
     return torch.zeros_like(room).scatter_(-1, order, cut(room.gather(-1, order), size))
 
 
-def spread(
-    features: Tensor, issued: Tensor, size: Tensor, room: Tensor, generator: torch.Generator
-) -> Tensor:
-    """Counts that level the pulls `issued` `[runs, K]`, for standardised `features` `[runs, K, d]`.
-
-    What does not go round goes greedily to the arms whose linear prediction is least certain.
-    """
+def level(issued: Tensor, size: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
+    """Counts that level the pulls `issued` `[runs, K]` as far as `size` goes round, and who may have one more."""
     low, high = torch.zeros_like(size), issued.amax(-1) + size + 1
 
     def up_to(level: Tensor) -> Tensor:
@@ -51,15 +46,21 @@ def spread(
 
     while (high - low > 1).any():
         middle = (low + high) // 2
-        fits = up_to(middle).to(features.dtype).sum(-1) <= size
+        fits = up_to(middle).double().sum(-1) <= size
         low, high = middle.where(fits, low), high.where(fits, middle)
-    counts, ceiling = up_to(low), up_to(low + 1)
-    design = pad(features, (0, 1), value=1.0)
+    return up_to(low), up_to(low + 1) - up_to(low)
+
+
+def widest(
+    features: Tensor, issued: Tensor, size: Tensor, room: Tensor, generator: torch.Generator
+) -> Tensor:
+    """Counts that go greedily to the arms whose linear prediction from `features` `[runs, K, d]` is least sure."""
+    counts, design = torch.zeros_like(room), pad(features, (0, 1), value=1.0)
     # Ties are broken at random, since the order of a table is seldom innocent.
     jitter = 1 + 1e-6 * torch.rand(room.shape, generator=generator, dtype=design.dtype, device=design.device)
-    for block in growing_blocks(size - counts.sum(-1), growth=0.03):
+    for block in growing_blocks(size, growth=0.03):
         pulls, tried = (issued + counts).topk(max(1, int((issued + counts).count_nonzero(-1).max())))
         whitener = Ridge(take_arms(design, tried), pulls, design.new_zeros(pulls.shape)).whitener
         widths = squared_norms(design, whitener).sqrt_()
-        counts += in_order(widths * jitter, block, ceiling - counts)
+        counts += in_order(widths * jitter, block, room - counts)
     return counts

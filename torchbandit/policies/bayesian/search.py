@@ -7,14 +7,18 @@ from torch import Tensor
 
 from torchbandit._random import quick_normal
 from torchbandit.models.posterior import Gaussians, Posterior
+from torchbandit.policies.bayesian.counts import in_order
 from torchbandit.policies.bayesian.lookahead.shortfall import overtaking
 
 # The arms to choose from, at least and for each pull; and the most steps, beyond which each takes several.
 LISTED, LISTED_PER_PULL, MOST_STEPS = 400, 1.5, 96
 MOST_PULLS = 1000
+# So many pulls are placed with care. Further ones cover as well at random.
+MOST_COVERING = 200
 OUTCOMES = 128
 FOLLOW_UP = 4.0
 HOPE = 0.95
+SHORTLIST, SHORTLIST_WORTH = 8, 0.3
 
 
 def suits(posterior: Posterior, size: Tensor, room: Tensor) -> Tensor:
@@ -22,30 +26,38 @@ def suits(posterior: Posterior, size: Tensor, room: Tensor) -> Tensor:
     return (size <= (2 * (room > 0).sum(-1)).clamp_max(MOST_PULLS)) & posterior.is_local
 
 
-def covering(posterior: Posterior, size: int, issued: Tensor, room: Tensor, generator: torch.Generator) -> Tensor:
+def covering(
+    posterior: Posterior, size: int, issued: Tensor, room: Tensor, generator: torch.Generator
+) -> Tensor:
     """A pull each `[K]` for the arms that take the most variance from all others, in one run.
 
     These lie amid the others, where a linear design picks the corners. Arms with pulls `issued` count as seen.
     """
     keys = torch.rand(len(room), generator=generator, dtype=posterior.unit.dtype, device=room.device)
-    open_arms = keys.masked_fill(room == 0, -1).topk(min(_length(size), int((room > 0).sum()))).indices
+    open_arms = keys.masked_fill(room == 0, -1).topk(min(LISTED, int((room > 0).sum()))).indices
     seen = keys.masked_fill(issued == 0, -1).topk(min(LISTED, int((issued > 0).sum()))).indices
     listed = torch.cat([open_arms, seen]).unique()
     covariance, noise = _dense(posterior.joint(listed[None]))
     for arm in issued[listed].nonzero()[:, 0]:
         _condition(covariance, arm, noise[arm])
-    pulls, keys = torch.zeros_like(room), keys[listed]
-    for _ in range(size):
+    pulls = torch.zeros_like(room)
+    for _ in range(min(size, MOST_COVERING)):
         gains = covariance.square().sum(0) / (covariance.diagonal() + noise)
         # Ties are broken at random, since the order of a table is seldom innocent.
-        arm = (gains * (1 + 1e-6 * keys)).masked_fill(pulls[listed] >= room[listed], -1).argmax()
+        arm = (gains * (1 + 1e-6 * keys[listed])).masked_fill(pulls[listed] >= room[listed], -1).argmax()
         _condition(covariance, arm, noise[arm])
         pulls[listed[arm]] += 1
-    return pulls
+    return pulls + in_order(keys[None], (size - pulls.sum())[None], (room - pulls)[None])[0]
 
 
 def improving(
-    posterior: Posterior, size: int, counts: Tensor, pending: Tensor, room: Tensor, later: int, generator: torch.Generator
+    posterior: Posterior,
+    size: int,
+    counts: Tensor,
+    pending: Tensor,
+    room: Tensor,
+    later: int,
+    generator: torch.Generator,
 ) -> Tensor:
     """Pulls `[K]` that each add the most to the best estimate among the arms tried, in one run.
 
@@ -53,10 +65,13 @@ def improving(
     simulated, and a further pull's gain on each outcome has a closed form.
     """
     means, tried = posterior.means()[0], counts + pending > 0
+    tried[means.argmax()] |= ~tried.any()
     hopes = (posterior.interval(HOPE)[1, 0] + 1e-3 * means).masked_fill(room == 0, -math.inf)
     leaders = means.masked_fill(~tried, -math.inf).topk(min(32, int(tried.sum()))).indices
     awaited = means.masked_fill(pending == 0, -math.inf).topk(min(LISTED, int((pending > 0).sum()))).indices
-    listed = torch.cat([hopes.topk(min(_length(size), int((room > 0).sum()))).indices, leaders, awaited]).unique()
+    listed = torch.cat(
+        [hopes.topk(min(_length(size), int((room > 0).sum()))).indices, leaders, awaited]
+    ).unique()
     beliefs = posterior.joint(listed[None])
     covariance, noise = _dense(beliefs)
     estimates, tried, room = beliefs.means[0].repeat(OUTCOMES, 1), tried[listed], room[listed]
@@ -88,13 +103,18 @@ def _gains(estimates: Tensor, moves: Tensor, tried: Tensor, ceiling: float) -> T
     """What a pull that `moves` `[C]` an arm's estimate adds to the best of `estimates` `[S, C]` tried."""
     among = estimates.masked_fill(~tried, -1e30)
     best, winner = among.max(-1, keepdim=True)
-    gaps = (best - estimates).scatter_(-1, winner, best - among.scatter_(-1, winner, -1e30).amax(-1, keepdim=True))
+    gaps = (best - estimates).scatter_(
+        -1, winner, best - among.scatter(-1, winner, -1e30).amax(-1, keepdim=True)
+    )
     gains = overtaking(gaps.abs(), moves) + (-gaps).clamp_min(0)
     if ceiling < math.inf:
         beyond = ceiling - estimates
         lost = (overtaking(beyond.abs(), moves) + (-beyond).clamp_min(0)).minimum(gains)
         gains -= (1 - 1e-3) * lost
-    return gains.mean(0).clamp_min(0)
+    # A new arm is also worth what it adds to the best few, near which the best of all tends to lie.
+    behind = among.topk(min(SHORTLIST, int(tried.sum()))).values[:, -1:] - estimates
+    joins = (overtaking(behind.abs(), moves) + (-behind).clamp_min(0)).mean(0)
+    return gains.mean(0).clamp_min(0) + SHORTLIST_WORTH * joins * ~tried
 
 
 def _length(size: int) -> int:
@@ -105,7 +125,9 @@ def _dense(beliefs: Gaussians) -> tuple[Tensor, Tensor]:
     """The covariance `[C, C]` of one belief, and the variance of each arm's reward `[C]`."""
     loadings, noise = beliefs.loadings[0, 0], beliefs.noise[0, 0].square()
     covariance = noise * (loadings @ loadings.mT + beliefs.own[0, 0].diag())
-    return covariance, noise.expand(len(loadings)) / (1 if beliefs.precisions is None else beliefs.precisions[0, 0])
+    return covariance, noise.expand(len(loadings)) / (
+        1 if beliefs.precisions is None else beliefs.precisions[0, 0]
+    )
 
 
 def _condition(covariance: Tensor, arm: Tensor, noise: Tensor) -> Tensor:

@@ -12,6 +12,11 @@ ENOUGH_VALUES, FEWEST_VALUES = 8, 4
 ACCIDENT = 0.05
 
 
+def are_rates(facts: Facts) -> bool:
+    """Whether every result is a success or a failure, or counts them."""
+    return facts.binary and bool(np.isnan(facts.observed["sd"]).all())
+
+
 def bulk(values: np.ndarray, gap: float = FAR) -> tuple[float, float]:
     """The range of `values` without a few at either end that a `gap` of so many ranges sets apart."""
     values, repeats = np.unique(values, return_counts=True)
@@ -29,7 +34,7 @@ def bulk(values: np.ndarray, gap: float = FAR) -> tuple[float, float]:
 def wild(facts: Facts) -> np.ndarray:
     """The observed rows to set aside, as a mask. Repeats that bear a far value out bring it back."""
     rows = facts.observed
-    if not len(rows) or facts.binary:
+    if are_rates(facts):
         return np.zeros(len(rows), bool)
     values, which = rows["mean"], rows["candidate"]
 

@@ -51,6 +51,11 @@ class Settings:
         return PLANNERS[self.policy]
 
     @property
+    def sign(self) -> int:
+        """Times this, more is better."""
+        return -1 if self.minimize else 1
+
+    @property
     def possible(self) -> tuple[float, float]:
         """The `bounds`, with infinities for open ends."""
         low, high = self.bounds or (None, None)

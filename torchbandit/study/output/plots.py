@@ -1,6 +1,7 @@
 """The plots of a report, each as SVG."""
 
 import io
+import unicodedata
 import warnings
 from collections.abc import Callable
 
@@ -55,6 +56,14 @@ def intervals(axes: Axes, rows: pd.DataFrame, label: str) -> None:
     axes.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5))
 
 
+def shares(axes: Axes, values: pd.Series) -> None:
+    places = np.arange(len(values))
+    axes.barh(places, values, 0.6, color=[_ORANGE if "\u00d7" in name else _BLUE for name in values.index])
+    axes.set_yticks(places, [_short(name) for name in values.index])
+    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set(xlabel="share of the variance", ylim=(len(values) - 0.5, -0.5))
+
+
 def allocation(axes: Axes, facts: Facts, best: str | None) -> None:
     """The shares of `best` and of the candidates that had the most."""
     batches = facts.batches[-_MOST_BARS:]
@@ -82,14 +91,16 @@ def allocation(axes: Axes, facts: Facts, best: str | None) -> None:
     axes.set(xlabel="batch" + " (trials)" * (len(batches) <= 8), ylabel="share of the batch", ylim=(0, 1))
 
 
-def fitted(axes: Axes, facts: Facts, estimates: np.ndarray, explained: np.ndarray | None) -> None:
-    counts, means, _, _ = facts.totals(facts.observed)
+def fitted(
+    axes: Axes, totals: tuple[np.ndarray, ...], estimates: np.ndarray, explained: np.ndarray | None
+) -> None:
+    counts, means, _, _ = totals
     tried = np.flatnonzero(counts)[_thinned(int((counts > 0).sum()))]
     sizes = (12 + 70 * np.sqrt(counts[tried] / max(4, counts.max()))) / (1 + len(tried) / 300)
     axes.scatter(estimates[tried], means[tried], sizes, _BLUE, alpha=0.6, lw=0, label="estimate")
     if explained is not None:
         axes.scatter(
-            explained[tried], means[tried], sizes / 2, _ORANGE, marker="x", lw=0.9, label="features alone"
+            explained[tried], means[tried], sizes / 2, _ORANGE, marker="x", lw=0.9, label="straight lines"
         )
     ends = [means[tried].min(), means[tried].max()]
     axes.plot(ends, ends, color=_GREY, zorder=0)
@@ -122,4 +133,9 @@ def _thinned(count: int) -> np.ndarray:
 def _short(name: str) -> str:
     """Both ends are kept, since long names often differ only at the end."""
     name = " ".join(name.split())
-    return name if len(name) <= 42 else f"{name[:26]}\u2026{name[-15:]}"
+    # East Asian characters are twice as wide as others.
+    widths = np.array([1 + (unicodedata.east_asian_width(letter) in "WF") for letter in name])
+    if widths.sum() <= 42:
+        return name
+    head, tail = (widths.cumsum() <= 26).sum(), (widths[::-1].cumsum() <= 15).sum()
+    return f"{name[:head]}\u2026{name[-tail:]}"

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.settings import counted
 from torchbandit.study.output import plots
+from torchbandit.study.output.importance import importance
 from torchbandit.study.output.status import LEVEL, Status, progress, readable
 
 if TYPE_CHECKING:
@@ -66,13 +67,24 @@ def _body(facts: Facts, status: Status, beliefs: "Beliefs | None") -> Iterator[s
     else:
         yield _hint("No batch has been planned yet.")
 
+    shares = importance(facts.candidates, beliefs.fitted.features, beliefs.means) if beliefs else pd.Series()
+    if len(shares := shares[shares >= 0.005].head(_MOST_ROWS)):
+        yield "<h2>What matters</h2>"
+        yield _hint(
+            "The share of the differences between the estimates that each column explains, curves included. "
+            "A pair shows how much the effect of one column depends on the other."
+        )
+        yield _plot("What matters", lambda axes: plots.shares(axes, shares), len(shares))
+
     yield "<h2>Feature effects</h2>"
     effects = beliefs.effects(LEVEL) if beliefs else pd.DataFrame()
     if len(effects):
         largest = effects.iloc[np.argsort(-effects["estimate"].abs().to_numpy(), kind="stable")[:20]]
         yield _hint(
             "A number from its lowest value to its highest, and a category's level against the average of "
-            "its levels." + f" The largest 20 of {len(effects):,}." * (len(effects) > 20)
+            "its levels, on average over the candidates."
+            + f" The largest 20 of {len(effects):,}."
+            * (len(effects) > 20)
         )
         yield _plot(
             "Feature effects", lambda a: plots.intervals(a, largest, "change in reward"), len(largest)
@@ -82,18 +94,27 @@ def _body(facts: Facts, status: Status, beliefs: "Beliefs | None") -> Iterator[s
 
     yield "<h2>Fitted against observed</h2>"
     if beliefs:
-        estimates, explained = beliefs.means, beliefs.explained()
+        estimates, explained, totals = beliefs.means, beliefs.explained(), facts.totals(beliefs.fitted.used)
         yield _hint(
             f"A point for each candidate tried, larger with more results. One result has an estimated sd of "
-            f"{status.noise:.3g}. What the features alone cannot explain shows as distance from the line."
+            f"{status.noise:.3g}. The crosses show what straight lines in the features would make of it."
         )
-        yield _plot("Fitted against observed", lambda axes: plots.fitted(axes, facts, estimates, explained))
+        yield _plot("Fitted against observed", lambda axes: plots.fitted(axes, totals, estimates, explained))
     else:
         yield _hint("Too few results yet.")
 
     yield "<h2>History</h2>"
     if status.observations:
         yield _plot("History of results", lambda axes: plots.history(axes, facts))
+    if beliefs and (shifts := beliefs.shifts())["evident"].any():
+        yield _hint(f"The shift of each batch against {beliefs.terms}, for the same candidates.")
+        shifts = shifts.tail(_MOST_STEPS)
+        evident = np.where(shifts["evident"], "yes", "no")
+        yield _table(
+            pd.DataFrame(
+                {"batch": shifts.index, "shift": shifts["size"].map("{:+.3g}".format), "evident": evident}
+            )
+        )
     yield _table(_steps(facts).tail(_MOST_STEPS))
 
 

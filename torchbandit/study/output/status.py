@@ -18,7 +18,7 @@ class Status:
     """A study's standing, in the units of its rewards. Print it for a summary.
 
     Attributes:
-        best: the id of the candidate to pick now, or None.
+        best: the id of the candidate to pick now, which has been tried; or None.
         observations, failed, pending: numbers of trials.
         batches: the batches planned so far.
         batches_left: None for blae, which sets its own.
@@ -26,8 +26,8 @@ class Status:
         expected_loss: how far `best` is expected to fall short of the truly best candidate.
         worth_continuing: None, like the two before, while there are too few results to say.
         advice: the reason for that verdict.
-        ranking: the active candidates, best first: id, estimate, low and high (a 90% interval),
-            probability_best, observed (the mean of its results), observations and pending.
+        ranking: the active candidates, `best` first and then by estimate: id, estimate, low and high (a 90%
+            interval), probability_best, observed (the mean of its results), observations and pending.
     """
 
     best: str | None
@@ -75,13 +75,13 @@ def progress(status: Status) -> str:
 
 def readable(ranking: pd.DataFrame) -> pd.DataFrame:
     """Some rows of a ranking as text for people, without the columns that have nothing to say."""
-    number = _formatter(ranking)
+    number = formatter(ranking)
     ends = zip(ranking["low"], ranking["high"], strict=True)
     columns = {
         "id": ranking["id"].tolist(),
         "estimate": [*map(number, ranking["estimate"])],
         f"{LEVEL:.0%} interval": [f"{number(low)} to {number(high)}" * (low == low) for low, high in ends],
-        "P(best)": [*map(_percent, ranking["probability_best"])],
+        "P(best)": [*map(percent, ranking["probability_best"])],
         "observed": [*map(number, ranking["observed"])],
         "results": [f"{count:,}" for count in ranking["observations"]],
         "pending": [f"{count:,}" if count else "" for count in ranking["pending"]],
@@ -89,19 +89,7 @@ def readable(ranking: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({name: cells for name, cells in columns.items() if any(cells)}, dtype=object)
 
 
-def leader_in_words(ranking: pd.DataFrame, loss: float, lead: float) -> str:
-    leader, number = ranking.iloc[0], _formatter(ranking.head(10))
-    results = counted(leader["observations"], "result")
-    observed = f" ({number(leader['observed'])} observed in {results})" if leader["observations"] else ""
-    return (
-        f"It is estimated at {number(leader['estimate'])}{observed}, and its chance of being the best is "
-        f"{_percent(leader['probability_best'])}.\n"
-        f"Picking it now is expected to lose {_two_digits(loss)} against the true best; "
-        f"it leads the average candidate by {_two_digits(lead)}.\n"
-    )
-
-
-def _formatter(ranking: pd.DataFrame) -> Callable[[float], str]:
+def formatter(ranking: pd.DataFrame) -> Callable[[float], str]:
     """Writes rewards with as many decimals as the narrowest interval has use for."""
     width = (ranking["high"] - ranking["low"]).min()
     decimals = 1 - math.floor(math.log10(width)) if width > 0 else None
@@ -109,11 +97,7 @@ def _formatter(ranking: pd.DataFrame) -> Callable[[float], str]:
     return lambda value: "" if math.isnan(value) else format(value, style)
 
 
-def _two_digits(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,g}"
-
-
-def _percent(chance: float) -> str:
+def percent(chance: float) -> str:
     return (
         ""
         if math.isnan(chance)

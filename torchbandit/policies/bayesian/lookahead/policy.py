@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchbandit._memory import chunks
+from torchbandit.policies.bayesian import search
 from torchbandit.policies.bayesian.base import BayesianPolicy
 from torchbandit.policies.bayesian.lookahead import listing, tuning
 from torchbandit.policies.bayesian.lookahead.descent import Situation, least_regret, least_shortfall
@@ -23,6 +24,24 @@ class Lookahead(BayesianPolicy):
     _first_pulls = tuning.FIRST_PULLS
 
     def _allocate(self, runs: Tensor, means: Tensor, size: Tensor, free: Tensor) -> Tensor:
+        pulls, room = torch.zeros_like(means), self._room
+        small = search.suits(self._posterior, size, room[runs]) & (self.objective == "best")
+        for row in small.nonzero()[:, 0].tolist():
+            run = int(runs[row])
+            pulls[row] = search.improving(
+                self._posterior[run : run + 1],
+                int(size[row]),
+                counts=self.earlier.counts[run] + self.totals.counts[run],
+                pending=self.pending[run],
+                room=room[run],
+                later=int(self._batches_left[run]) - 1,
+                generator=self.generator,
+            )
+        if not small.all():
+            pulls[~small] = self._descend(runs[~small], means[~small], size[~small], free[~small])
+        return pulls
+
+    def _descend(self, runs: Tensor, means: Tensor, size: Tensor, free: Tensor) -> Tensor:
         posterior, room, pending = self._posterior[runs], self._room[runs], self.pending[runs]
         size, remaining, later = size.to(means), self.remaining[runs].to(means), self._batches_left[runs] - 1
         counts = (self.earlier.counts + self.totals.counts)[runs].to(means)

@@ -61,9 +61,14 @@ class Shortfall:
     def _contest_variances(self, pulls: Tensor) -> Tensor:
         """The variance of each challenger less a rival, summed by how often they tie. No C x C matrix."""
         loadings, own, ties = self.beliefs.loadings, self.beliefs.own, self._ties
+        pulls = pulls if self.beliefs.precisions is None else pulls * self.beliefs.precisions
         pooling = 1 / (1 + pulls * own)
-        precision = (loadings * (pulls * pooling)[..., None]).mT @ loadings + identity(loadings)
-        loadings = loadings * pooling[..., None]
+        seen, loadings = loadings, loadings * pooling[..., None]
+        if (shift := self.beliefs.shift) is not None:
+            # One more unknown, which is in every result but in no arm.
+            seen = torch.cat([seen, shift.expand_as(own)[..., None]], -1)
+            loadings = torch.cat([loadings, ((pooling - 1) * shift)[..., None]], -1)
+        precision = (seen * (pulls * pooling)[..., None]).mT @ seen + identity(seen)
         loadings = loadings - loadings[..., :1, :]
         solved = loadings @ solve(precision, identity(precision).expand_as(precision))
         variances = (solved * loadings).sum(-1) + own * pooling

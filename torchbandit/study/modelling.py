@@ -1,0 +1,104 @@
+"""Fit a study's model. This is the only part of a study that knows which model that is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchbandit.models.kernel.dispersion import dispersion
+from torchbandit.models.kernel.fit import fit
+from torchbandit.models.posterior import Posterior
+from torchbandit.models.totals import Totals
+from torchbandit.study.ledger.blocks import Blocks, blocks_of
+from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.oddities import are_rates, wild
+from torchbandit.tables.columns import Features
+
+# A rate's log odds are about normal from this many expected successes, and as many failures.
+_FEWEST_EXPECTED = 3
+# A candidate's variance is pooled with that of all, as if that had these degrees of freedom.
+_POOLED_DEGREES = 10
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The `posterior` of one run, signed so that more is better, from the observed rows that are `used`."""
+
+    posterior: Posterior
+    features: Features
+    arms: torch.Tensor
+    used: np.ndarray
+    set_aside: np.ndarray
+    blocks: Blocks
+    dispersion: float
+
+
+def fitted(facts: Facts) -> Fitted:
+    features, aside = facts.candidates.features(), wild(facts)
+    rows, sign = facts.observed[~aside], facts.settings.sign
+    arms = torch.from_numpy(
+        np.ascontiguousarray(features.values if features.names else np.ones((len(features.values), 1)))
+    )
+    blocks = blocks_of(rows, facts)
+    places = [part for _, part in sorted(pd.Series(blocks.of).groupby(blocks.of).indices.items())]
+    excess = _dispersion(facts, rows, blocks.of)
+    low, high = sorted(sign * end for end in facts.settings.possible)
+    posterior = fit(
+        arms[None],
+        (gains(facts, rows[part])[None] for part in places or [slice(0)]),
+        columns=torch.tensor(_columns(facts, features) or [0], device=arms.device),
+        bounds=(low, high),
+        failure=min(0, sign) if are_rates(facts) else None,
+        dispersion=excess,
+    )
+    return Fitted(
+        posterior,
+        features,
+        arms,
+        used=rows,
+        set_aside=facts.observed[aside],
+        blocks=blocks,
+        dispersion=excess,
+    )
+
+
+def gains(facts: Facts, rows: np.ndarray, origin: float = 0.0, unit: float = 1.0) -> Totals:
+    """The totals of some observed `rows`, signed so that more is better."""
+    counts, means, scatter, degrees = facts.totals(rows)
+    return Totals.of(
+        counts, facts.settings.sign * counts * (means - origin) / unit, scatter / unit**2, degrees
+    )
+
+
+def _columns(facts: Facts, features: Features) -> list[int]:
+    """The number of each feature's column. Squares and products count as one more."""
+    numbers: list[int] = []
+    for number, column in enumerate(c for c in facts.candidates.columns if c.role != "ignored"):
+        width = len(pd.unique(facts.candidates.values[column.name])) if column.role == "category" else 1
+        if column.role == "text":
+            width = sum(name.startswith(f"{column.name}, direction ") for name in features.names)
+        numbers += [number] * width
+    return numbers + [len(facts.candidates.columns)] * (len(features.names) - len(numbers))
+
+
+def _dispersion(facts: Facts, rows: np.ndarray, blocks: np.ndarray) -> float:
+    which, count, values = rows["candidate"], rows["count"], rows["mean"]
+    if not (count > 1).any():
+        return 1.0
+    if are_rates(facts):
+        rates = facts.totals(rows)[1][which]
+        usable = count * np.minimum(rates, 1 - rates) >= _FEWEST_EXPECTED
+        hits, misses = count * values + 0.5, count * (1 - values) + 0.5
+        values, variances = np.log(hits / misses), 1 / hits + 1 / misses
+    else:
+        usable = (count > 1) & (rows["sd"] > 0)
+        degrees = (count - 1.0) * usable
+        squares = degrees * np.nan_to_num(rows["sd"]) ** 2
+        pooled = _POOLED_DEGREES * squares.sum() / max(1, degrees.sum())
+        variances = (np.bincount(which, squares) + pooled) / (np.bincount(which, degrees) + _POOLED_DEGREES)
+        variances = variances[which] / count
+    # Rounded, or else the units of the rewards would show in the last digits.
+    return round(
+        dispersion(*(torch.from_numpy(part[usable]) for part in (which, blocks, values, variances))), 4
+    )

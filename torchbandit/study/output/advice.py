@@ -1,0 +1,103 @@
+"""The sentences of a study's advice. A `ranking` is indexed by candidate, and its first row is the leader."""
+
+from collections.abc import Iterator
+from enum import Enum
+
+import numpy as np
+import pandas as pd
+
+from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.settings import counted
+from torchbandit.study.output.status import formatter, percent
+
+_MOST_NAMED = 3
+
+
+class Verdict(Enum):
+    """Whether going on is worth it, and why."""
+
+    TOO_EARLY = (
+        None,
+        "It is too early to stop: intervals need three rows of results that are not all the same, or totals with their spread.",
+    )
+    UNTRIED = True, "Going on is worth it: no candidate that could win has a result yet."
+    OPEN = True, "Going on is worth it, unless a loss of that size does not matter to you."
+    UNCHECKED = True, "Going on is worth it: if the value that was left out is right, it changes the winner."
+    NO_SPREAD = (
+        True,
+        "Going on is worth it: without repeats or a column sd, nothing shows how much of the lead is noise.",
+    )
+    SURE = False, "You can stop: more trials are unlikely to change the winner."
+    CLOSE = False, "You can stop: its rivals are so close to it that the choice hardly matters."
+
+    def __init__(self, worth_continuing: bool | None, reason: str) -> None:
+        self.worth_continuing, self.reason = worth_continuing, reason
+
+
+def on_leader(ranking: pd.DataFrame, loss: float, lead: float) -> Iterator[str]:
+    leader, number = ranking.iloc[0], formatter(ranking.head(10))
+    yield (
+        f"It is estimated at {number(leader['estimate'])} ({number(leader['observed'])} observed in "
+        f"{counted(leader['observations'], 'result')}), and its chance of being the best is "
+        f"{percent(leader['probability_best'])}."
+    )
+    yield (
+        f"Picking it now is expected to lose {_two_digits(loss)} against the true best; "
+        f"it leads the average candidate by {_two_digits(lead)}."
+    )
+
+
+def on_untried(facts: Facts, ranking: pd.DataFrame, untried: np.ndarray) -> Iterator[str]:
+    """On the likeliest of the `untried` `[K]`, if it looks as good as the leader."""
+    leader, others = ranking.iloc[0], ranking[untried[ranking.index]]
+    ahead = facts.settings.sign * (others["estimate"] - leader["estimate"]) > 0
+    others = others[ahead | (others["probability_best"] > max(0.05, leader["probability_best"] / 2))]
+    if len(others):
+        found = others["probability_best"].idxmax()
+        yield (
+            f"Promising, but not tried yet: {facts.candidates.described(found)}. It is predicted at "
+            f"{formatter(ranking.head(10))(others['estimate'][found])}, with a chance of "
+            f"{percent(others['probability_best'][found])}."
+        )
+
+
+def on_failures(facts: Facts, failing: np.ndarray) -> Iterator[str]:
+    if failing.any():
+        trials = facts.per_candidate(facts.current)
+        named = [
+            f"{facts.candidates.ids[one]} ({counted(trials[one], 'trial')})"
+            for one in np.flatnonzero(failing)
+        ]
+        yield f"Always failed, and so neither recommended nor planned until a result is recorded: {_some(named)}."
+
+
+def on_wild_values(facts: Facts, rows: np.ndarray) -> Iterator[str]:
+    if len(rows):
+        named = [f"{row['mean']:.6g} for {facts.candidates.ids[row['candidate']]}" for row in rows]
+        yield f"Left out of the estimates, as far from all other results: {_some(named)}."
+
+
+def on_batches(terms: str | None, shifts: pd.DataFrame, dispersion: float) -> Iterator[str]:
+    if dispersion > 1:
+        yield (
+            "The rows of totals scatter more than their trials explain, so intervals are up to "
+            f"{dispersion**0.5:.2g} times as wide."
+        )
+    sizes = shifts["size"][shifts["evident"]].sort_values(key=abs, ascending=False)
+    if len(sizes):
+        named = [
+            f"{_two_digits(abs(size))} {'higher' if size > 0 else 'lower'} in {name}"
+            for name, size in sizes.items()
+        ]
+        yield f"There was a shift between batches, which the ranking allows for: results were {_some(named)}."
+    if terms is not None:
+        yield f"{'Shifts and estimates' if len(sizes) else 'Estimates'} are in the terms of {terms}."
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
+
+
+def _two_digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}"
