@@ -23,7 +23,10 @@ REFERENCE = ROOT / "docs" / "reference.md"
 PACKAGES = ("", ".design", ".policies", ".models", ".envs", ".tracking", ".study")
 COMMANDS = (
     "torchbandit.cli",
-    *(f"experiments.{name}" for name in ("compare", "paper", "planners", "neural", "replay", "bench")),
+    *(
+        f"experiments.{name}"
+        for name in ("compare", "paper", "planners", "neural", "replay", "trust", "bench")
+    ),
 )
 
 INTRODUCTION = """# Reference

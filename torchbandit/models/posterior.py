@@ -18,7 +18,7 @@ class Gaussians:
 
     Shapes: `means`, `own` `[runs, J, C]`; `loadings` `[runs, J, C, rank]`; `noise` `[runs, J, 1]`.
     A model may add each arm's `precisions` of a reward `[runs, J, C]`, and the scale of the next batch's
-    `shift` `[runs, J, 1]`, both relative to `noise`.
+    `shift` `[runs, J, C or 1]`, both relative to `noise`.
     """
 
     means: Tensor

@@ -15,11 +15,11 @@ if TYPE_CHECKING:
 
 # The leader is settled at this chance of being best. Among two or three equal candidates, luck alone would
 # too often get one that far at one look or another.
-SURE, SURE_AMONG = 0.95, {2: 0.99, 3: 0.975}
-# Or when its expected loss is this small a share of its lead over the average candidate; or, where all are
-# alike, of the noise or of the rate.
+SURE, SURE_AMONG = 0.95, {2: 0.995, 3: 0.98}
+# Or when its expected loss is this small a share of a clear lead over the average candidate; or, where all
+# are alike, of the noise or of the rate.
 SHARE_OF_LEAD, SHARE_OF_NOISE, SHARE_OF_RATE = 0.02, 0.0002, 0.001
-_FEWEST_RESULTS = 3
+_FEWEST_RESULTS, _FEWEST_SUCCESSES = 3, 5
 # Without repeats, the features of this many candidates can still tell the noise from the signal.
 _TELLING_CANDIDATES = 16
 
@@ -49,6 +49,7 @@ def assess(facts: Facts) -> tuple[Status, "Beliefs | None"]:
         verdict = _verdict(facts, beliefs, ranking, loss, lead)
         lines += advice.on_leader(ranking, loss, lead)
         lines += advice.on_untried(facts, ranking, ~failing & (figures["observations"].to_numpy() == 0))
+        remarks += advice.on_lone_totals(beliefs.fitted.blocks.unconnected(beliefs.fitted.used))
         remarks += advice.on_batches(beliefs.terms, beliefs.shifts(), beliefs.fitted.dispersion)
     else:
         verdict = advice.Verdict.UNTRIED if beliefs else advice.Verdict.TOO_EARLY
@@ -98,8 +99,9 @@ def _figures(
     columns = {
         "id": pd.Series(facts.candidates.ids, dtype=object),
         "estimate": estimates,
-        "low": low,
-        "high": high,
+        # At a bound, a mean can lie outside its central interval.
+        "low": np.minimum(low, estimates),
+        "high": np.maximum(high, estimates),
         "probability_best": chances,
         "observed": observed,
         "observations": counts,
@@ -117,12 +119,17 @@ def _verdict(
     negligible = SHARE_OF_RATE * rate if are_rates(facts) else SHARE_OF_NOISE * beliefs.noise
     if leader["probability_best"] >= SURE_AMONG.get(len(ranking), SURE):
         verdict = advice.Verdict.SURE
-    elif loss <= max(SHARE_OF_LEAD * lead, negligible):
+    elif loss <= negligible or (loss <= SHARE_OF_LEAD * lead and lead > leader["high"] - leader["low"]):
         verdict = advice.Verdict.CLOSE
     else:
         return advice.Verdict.OPEN
     if len(unchecked(facts, beliefs.fitted)):
         return advice.Verdict.UNCHECKED
+    good = leader["observations"] * (
+        1 - leader["observed"] if facts.settings.minimize else leader["observed"]
+    )
+    if are_rates(facts) and round(good) < _FEWEST_SUCCESSES:
+        return advice.Verdict.FEW_SUCCESSES
     counts, _, _, degrees = facts.totals(beliefs.fitted.used)
     by_features = bool(beliefs.fitted.features.names) and np.count_nonzero(counts) >= _TELLING_CANDIDATES
     return verdict if degrees.sum() >= 2 or by_features else advice.Verdict.NO_SPREAD

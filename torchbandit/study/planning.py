@@ -16,7 +16,7 @@ from torchbandit.study.modelling import Fitted, fitted, gains
 from torchbandit.tables.columns import linear_arms
 
 # The use of the winner after a study, in studies.
-AFTERWARDS = 2
+AFTERWARDS = 12
 
 
 def next_counts(facts: Facts) -> np.ndarray:

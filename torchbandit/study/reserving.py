@@ -42,6 +42,6 @@ def repeats(facts: Facts, model: Fitted, size: int, room: np.ndarray) -> np.ndar
     one_in = CONFIRMATION if for_best and facts.batches_left == 1 else OVERLAP
     total = min(max(FEWEST_REPEATS, size // one_in), size // 4)
     order = np.argsort(-model.posterior.means()[0].numpy()[tried], kind="stable")
-    leaders = tried[order[: max(1, min(total, MOST_LEADERS, len(tried) // 3)) if for_best else 1]]
+    leaders = tried[order[: max(2, min(total, MOST_LEADERS, len(tried) // 3)) if for_best else 1]]
     counts[leaders] = (total + np.arange(len(leaders))[::-1]) // len(leaders)
     return np.minimum(counts, room)

@@ -69,8 +69,8 @@ class _Matern(torch.autograd.Function):
         return (gradient * context.saved_tensors[0]).div_(-6)
 
 
-def shared_part(scaled: Tensor, logs: Tensor) -> Tensor:
+def shared_part(scaled: Tensor, logs: Tensor, smooth: bool) -> Tensor:
     """All of the covariance `[J, C, C]` that is not an arm's own."""
     products = scaled @ scaled.mT
-    smooth = smooth_part(scaled, scaled, logs, products) if scaled.shape[-1] else 0
-    return INTERCEPT**2 + variance(logs, LINEAR)[..., None] * products + smooth
+    linear = (variance(logs, LINEAR)[..., None] * products).add_(INTERCEPT**2)
+    return linear.add_(smooth_part(scaled, scaled, logs, products)) if smooth and scaled.shape[-1] else linear

@@ -7,12 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchbandit.models.kernel import scales
+from torchbandit.models.kernel import rates, scales
 from torchbandit.models.kernel.cells import Cells, cells_of_each_run, variance_ratios
 from torchbandit.models.kernel.covariance import Inputs
 from torchbandit.models.kernel.evidence import reduced
 from torchbandit.models.kernel.likelihood import Likelihood
-from torchbandit.models.kernel.links import Logistic
 from torchbandit.models.kernel.mixture import MOST_ANCHORS, Mixture
 from torchbandit.models.kernel.posterior import KernelPosterior, Run
 from torchbandit.models.standard import snap
@@ -22,11 +21,12 @@ from torchbandit.models.totals import Totals
 PASS_WORK, MOST_SETS = 6 * 10**6, 48
 # Rewards free of noise count as having this much, relative to the spread of the means.
 LEAST_NOISE = 1e-3
+# Fewer arms cannot show how rewards level off.
 FEWEST_TO_WARP = 16
-# For rates: the widest prior spread of the log odds, and the passes that find each cell's Gaussian reading.
-WIDEST_ODDS, PASSES = 2.0, 5
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
 def fit(
     arms: Tensor,
     batches: Iterable[Totals],
@@ -100,31 +100,19 @@ def _least_noise(cells: Cells) -> float:
     means = cells.per_arm(cells.means) / cells.per_arm(torch.ones_like(cells.means))
     if cells.scatter.any() or (cells.means - means[cells.arm]).abs().amax() > 1e-8:
         return least * 1e-3
-    return max(least, float(values.diff().min()) / math.sqrt(2 * repeats * cells.typical_count))
+    # The more values there are, the less likely it is that they are all the steps.
+    step = float(values.diff().min()) / (len(values) - 1)
+    return max(least, step / math.sqrt(2 * repeats * cells.typical_count))
 
 
 def _fit_rates(
     inputs: Inputs, cells: Cells, bounds: tuple[float, float], dispersion: float, failure: float
 ) -> Run:
-    """A binomial likelihood, replaced by the Gaussian that fits it best where the posterior lies."""
-    rates, counts = (cells.means - failure).clamp(0, 1), cells.counts / dispersion
-    overall = float((rates @ counts + 0.5) / (counts.sum() + 1))
-    # Half a success or half a failure, whichever is rarer, in the proportions of all results.
-    extra = 0.5 / min(overall, 1 - overall)
-    smoothed = (rates * counts + extra * overall) / (counts + extra)
-    odds, errors = smoothed.logit(), 1 / ((counts + extra) * smoothed * (1 - smoothed))
-    origin = math.log(overall / (1 - overall))
-    unit = min(WIDEST_ODDS, math.sqrt((odds - origin).square().mean() + errors.log().mean().exp()))
-    link = Logistic(origin, unit)
-    values, precisions = (odds - origin) / unit, unit**2 / errors
-    for step in range(2 * PASSES + 1):
-        likelihood = Likelihood(inputs, reduced(cells, values, precisions, 0.0, 0.0), fixed=True)
-        if step % PASSES == 0:
-            sets = _sets(inputs, cells) if step == 2 * PASSES else 1
-            logs = scales.sample(likelihood, cells.typical_count, sets)
-        mixture = Mixture(likelihood, logs)
-        if step < 2 * PASSES:
-            values, precisions = _readings(mixture, cells, link, rates, counts, values, precisions)
+    trials = cells.counts / dispersion
+    successes = (cells.means - failure).clamp(0, 1) * trials
+    likelihood, link = rates.read(inputs, cells, successes, trials)
+    logs = scales.sample(likelihood, cells.typical_count, _sets(inputs, cells))
+    mixture, overall = Mixture(likelihood, logs), 1 / (1 + math.exp(-link.origin))
     expected = link.line(*mixture.marginals)[0].mean(0)
     variances, typical = (expected * (1 - expected)).clamp_min(1e-15), overall * (1 - overall)
     return Run(
@@ -135,30 +123,10 @@ def _fit_rates(
         reference=cells.reference,
         origin=failure,
         unit=1.0,
-        identified=bool(rates.any() and (rates < 1).any() and cells.counts.sum() >= 3),
+        identified=bool(successes.any() and (successes < trials).any() and cells.counts.sum() >= 3),
         noise=logs.new_full((len(logs),), math.sqrt(typical)),
         precisions=typical / (variances * dispersion),
     )
-
-
-def _readings(
-    mixture: Mixture,
-    cells: Cells,
-    link: Logistic,
-    rates: Tensor,
-    counts: Tensor,
-    values: Tensor,
-    precisions: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """A damped step of variational inference: each cell's next Gaussian reading and its precision, `[N]`."""
-    rows = [mixture.rows(cells.tried[part]) for part in mixture.parts(len(cells.tried))]
-    centres = torch.cat([part.means[0] for part in rows])[cells.arm] + mixture.offsets()[0][0, cells.batch]
-    variances = torch.cat([part.variances[0] for part in rows])[cells.arm]
-    expected, slopes = link.line(centres, variances.minimum(1 / precisions).sqrt())
-    target = counts * link.unit * slopes
-    moment = target * centres + counts * link.unit * (rates - expected)
-    blended = precisions.lerp(target, 0.7)
-    return (precisions * values).lerp(moment, 0.7) / blended, blended
 
 
 def _sets(inputs: Inputs, cells: Cells) -> int:

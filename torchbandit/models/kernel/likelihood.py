@@ -43,13 +43,17 @@ class Readings:
 
 @dataclass
 class Likelihood:
-    """The noise scale is `fixed` at 1, or `least` so large. Rewards may level off towards their `ends`."""
+    """The noise scale is `fixed` at 1, or `least` so large.
+
+    Rewards may level off towards their `ends`, and may have a `smooth` part.
+    """
 
     inputs: Inputs
     evidence: Evidence
     fixed: bool = False
     least: float = 0.0
     ends: tuple[float, float] | None = None
+    smooth: bool = True
 
     def noise(self, logs: Tensor) -> Tensor:
         """Its variance, `[J, 1]`."""
@@ -82,7 +86,8 @@ class Likelihood:
         """The negative log likelihood `[J]`, up to a constant; huge where rounding has lost it."""
         evidence, noise, read = self.evidence, self.noise(logs), self.readings(logs)
         shifts = read.steepness[..., None] * evidence.shares * read.offset_scales[:, None]
-        covariance = shared_part(self.inputs.scaled(evidence.arms, logs), logs).baddbmm(shifts, shifts.mT)
+        shared = shared_part(self.inputs.scaled(evidence.arms, logs), logs, self.smooth)
+        covariance = shared.baddbmm(shifts, shifts.mT)
         covariance.diagonal(0, -2, -1).add_(variance(logs, OWN) + LEAST_OWN + read.variances)
         total = _GaussianSurprise.apply(covariance, read.values) - read.steepness.log().sum(-1)
 

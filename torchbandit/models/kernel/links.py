@@ -8,9 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchbandit._memory import chunks
+
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 # A warp is inverted by a table of so many steps, over this many times the range of the results.
 _TABLE, _REACH = 2048, 8
+# The share of that range over which its bend grows by a factor of e.
 BEND = 0.3
 
 
@@ -36,11 +39,13 @@ class Link:
         self, centres: Tensor, scales: Tensor, low: float = -math.inf, high: float = math.inf
     ) -> tuple[Tensor, Tensor]:
         """The mean reward of Gaussian values, within `low` and `high`; and the mean slope of `rewards`."""
-        means, slopes = torch.zeros_like(centres), torch.zeros_like(centres)
-        for node, weight in zip(_NODES.tolist(), (_WEIGHTS / _WEIGHTS.sum()).tolist(), strict=True):
-            rewards = self.rewards(centres + node * scales)
-            means += weight * rewards.clamp(low, high)
-            slopes += weight / self.steepness(rewards)
+        nodes, weights = centres.new_tensor(_NODES), centres.new_tensor(_WEIGHTS / _WEIGHTS.sum())
+        means, slopes = torch.empty_like(centres), torch.empty_like(centres)
+        for part in chunks(centres.shape[-1], 8 * len(nodes) * math.prod(centres.shape[:-1]), 2**20):
+            values = torch.addcmul(centres[..., part, None], scales[..., part, None], nodes)
+            rewards = self.rewards(values.flatten(-2))
+            means[..., part] = rewards.clamp(low, high).view_as(values) @ weights
+            slopes[..., part] = self.steepness(rewards).reciprocal().view_as(values) @ weights
         return means.clamp(low, high), slopes
 
 

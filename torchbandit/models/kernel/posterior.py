@@ -57,8 +57,10 @@ class Run:
         """`[m, K]`. Beyond the contenders, arms follow those on average, and add only their own effects."""
         listed, (centres, scales) = self._contenders(CONTENDERS), self.mixture.marginals
         own, num_arms = variance(self.mixture.logs, OWN).sqrt(), len(self.means)
-        # A tie at the ceiling goes to the better estimate.
-        highs = self.high - 1e-9 * (self.means.amax() - self.means)
+        # A tie at the ceiling goes to an arm that was tried, and then to the better estimate.
+        behind = 1 + (self.means.amax() - self.means).tanh()
+        behind[self.mixture.likelihood.evidence.arms] -= 1
+        highs = self.high - 1e-9 * behind
         for index, errors in self._errors(listed, count, generator):
             for part in chunks(len(errors), 8 * num_arms, 2**20):
                 values = errors[part]
@@ -126,7 +128,7 @@ class Run:
             noise=noise,
             precisions=self.precisions[arms].expand_as(means),
             shift=variance(mixture.logs, SHIFT).sqrt()
-            * (slopes[:, :1] if isinstance(link, Logistic) else 1 / noise),
+            * (slopes if isinstance(link, Logistic) else 1 / noise),
         )
 
     def shifts(self) -> tuple[Tensor, Tensor]:

@@ -1,27 +1,21 @@
-"""The model's scales: the most probable by autograd, then a sample around them.
+"""The prior of the model's scales, and a sample of their posterior.
 
 A few results leave the scales open, and the most probable ones alone would be far too sure.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchbandit._memory import chunks
-from torchbandit._random import make_generator, normal
-from torchbandit.models.kernel.covariance import (
-    NOISE,
-    OWN,
-    RELEVANCES,
-    Inputs,
-)
-from torchbandit.models.kernel.evidence import Evidence
+from torchbandit._random import make_generator
+from torchbandit.models.kernel.covariance import CEILING, FLOOR, LINEAR, NOISE, OWN, RELEVANCES, SHIFT, SMOOTH
 from torchbandit.models.kernel.likelihood import Likelihood
+from torchbandit.models.kernel.sampling import around, mode_of, resampled
 
-# The centre and width of each scale's logarithm, in standard units. The tails are Student's.
+# The centre and width of each scale's logarithm, in standard units and in the order of their places. They
+# were set with `python -m experiments.trust`, on other seeds than the docs report and without the lipids.
 PRIOR = {
     "linear": (-1.2, 1.0),
     "smooth": (-0.2, 0.8),
@@ -34,121 +28,94 @@ PRIOR = {
 }
 RELEVANCE_WIDTH = 0.6
 WITHOUT_FEATURES = {"own": (0.2, 1.0), "noise": (-0.2, 1.0)}
-LARGEST_SHIFT = 1.0
-TAILS = 6
-# Scales are fitted on at most this many arms, in at most this many steps.
-MOST_ARMS, STEPS = 400, 30
+FEW_ARMS, LARGEST_SHIFT = 2.0, 1.0
+# The tails are Student's, so that results can overrule the prior.
+DEGREES = 6
+# The chance that rewards are exactly linear, and the logarithm that then stands for each absent part.
+LINEAR_CHANCE, ABSENT = 0.2, -9.0
+# A kind of reward is dropped if its best fit is this much less probable, in logarithms.
+OUTCLASSED = 8.0
+
+# Scales are fitted on at most this many arms, and relevances are sampled too for this many columns.
+MOST_ARMS, MOST_COLUMNS = 400, 16
 # Covariances computed for the sample, which bounds its time; and the fewest and most proposals.
-SAMPLE_WORK, FEWEST_PROPOSALS, MOST_PROPOSALS = 2 * 10**6, 40, 1024
-MOST_VARIED = 24
+SAMPLE_WORK, FEWEST_PROPOSALS, MOST_PROPOSALS = 15 * 10**5, 40, 1024
 
 
-def prior(inputs: Inputs, evidence: Evidence, typical_count: float) -> tuple[Tensor, Tensor]:
-    """The centres and widths `[H]`."""
-    scales = PRIOR | ({} if inputs.columns else WITHOUT_FEATURES)
-    if typical_count > 1 and evidence.degrees < len(evidence.arms):
-        # Totals without a spread may well be noise alone.
-        scales["noise"] = (0.0, scales["noise"][1])
-    # A well of a plate has one result and a week of traffic thousands, which is how the two are told apart.
-    centre, width = scales["shift"]
-    scales["shift"] = (min(centre + math.log(typical_count) / 2, LARGEST_SHIFT), width)
-    # Many columns would explain anything, if each were free.
-    width = RELEVANCE_WIDTH * min(1.0, math.sqrt(MOST_VARIED / max(1, inputs.columns)))
-    return tuple(evidence.means.new_tensor([*scales.values(), *[(0.0, width)] * inputs.columns]).unbind(-1))  # type: ignore[return-value]
+@dataclass
+class _Kind:
+    """Rewards that are linear, or any. A place `[J, H]` stands for the logarithms `start + steps * place`."""
+
+    likelihood: Likelihood
+    chance: float
+    centres: Tensor
+    widths: Tensor
+
+    def __post_init__(self) -> None:
+        self._start, self._steps = self.centres.clone(), self.widths.clone()
+        evidence, least = self.likelihood.evidence, self.likelihood.least**2
+        if evidence.degrees > 2 and not self.likelihood.fixed:
+            self._start[NOISE] = math.log(max(evidence.variance - least, least / evidence.degrees)) / 2
+            self._steps[NOISE] = min(1.0, 3 / math.sqrt(evidence.degrees))
+        # A line search can leap to scales that overflow, and only the noise has a reason to be extreme.
+        self._limits = torch.full_like(self.centres, 4.0)
+        self._limits[NOISE] = 30.0
+
+    def logs(self, places: Tensor) -> Tensor:
+        return (self._start + self._steps * places).clamp(-4 * self._limits, self._limits)
+
+    def cost(self, places: Tensor) -> Tensor:
+        scores = (self._start + self._steps * places - self.centres) / self.widths
+        unlikely = (DEGREES + 1) / 2 * (scores.square() / DEGREES).log1p().sum(-1) - math.log(self.chance)
+        return unlikely + self.likelihood.surprise(self.logs(places))
 
 
 def sample(likelihood: Likelihood, typical_count: float, count: int) -> Tensor:
-    """At most `count` equally likely scales `[J, H]`; only the most probable, where many arms are tried."""
-    inputs, evidence = likelihood.inputs, likelihood.evidence
-    generator = make_generator(0, "scales", device=evidence.means.device)
-    centres, widths = prior(inputs, evidence, typical_count)
-    if not len(evidence.arms):
+    """`count` equally likely scales `[J, H]`, by rising own effect; or one, where very many arms are tried."""
+    evidence, inputs = likelihood.evidence, likelihood.inputs
+    generator, tried = make_generator(0, "scales", device=evidence.means.device), len(evidence.arms)
+    centres, widths = _prior(likelihood, typical_count)
+    if not tried:
         return centres[None]
-    if len(evidence.arms) > MOST_ARMS:
-        order = torch.randperm(len(evidence.arms), generator=generator, device=centres.device)
-        evidence = evidence.of(order[:MOST_ARMS])
-        likelihood = replace(likelihood, evidence=evidence)
-    start, steps = centres.clone(), widths.clone()
-    if evidence.degrees > 2 and not likelihood.fixed:
-        start[NOISE] = (
-            math.log(max(evidence.variance - likelihood.least**2, likelihood.least**2 / evidence.degrees)) / 2
-        )
-        steps[NOISE] = min(1.0, 3 / math.sqrt(evidence.degrees))
+    if tried > MOST_ARMS:
+        some = torch.randperm(tried, generator=generator, device=centres.device)[:MOST_ARMS]
+        likelihood, tried = replace(likelihood, evidence=evidence.of(some)), MOST_ARMS
+    kinds = [_Kind(likelihood, 1 - LINEAR_CHANCE, centres, widths)]
+    # Features that give each arm its own coefficient make any rewards linear.
+    if inputs.columns and len(inputs.features) > inputs.features.shape[-1] + 1:
+        linear = centres.clone()
+        linear[[SMOOTH, OWN, FLOOR, CEILING]], linear[LINEAR] = ABSENT, centres[SMOOTH]
+        kinds.append(_Kind(replace(likelihood, ends=None, smooth=False), LINEAR_CHANCE, linear, widths))
 
-    def at(places: Tensor) -> Tensor:
-        return start + steps * places
-
-    def cost(places: Tensor) -> Tensor:
-        logs = at(places)
-        unlikely = (TAILS + 1) / 2 * (((logs - centres) / widths).square() / TAILS).log1p().sum(-1)
-        return unlikely + likelihood.surprise(_within_reach(logs))
-
-    proposals = min(SAMPLE_WORK // len(evidence.arms) ** 2, MOST_PROPOSALS)
-    with torch.inference_mode(False), torch.enable_grad():
-        places = _lowest(cost, torch.zeros_like(start))
-        if count > 1 and proposals >= FEWEST_PROPOSALS:
-            varied = len(start) if len(start) <= MOST_VARIED else RELEVANCES
-            places = _around(
-                cost,
-                places,
-                varied,
-                proposals,
-                count,
-                generator,
-                8 * len(evidence.arms) * (len(evidence.arms) + inputs.features.shape[-1]),
-            )
-    return _within_reach(at(places))
+    proposals = min(SAMPLE_WORK // tried**2, MOST_PROPOSALS)
+    varied = len(centres) if inputs.columns <= MOST_COLUMNS else RELEVANCES
+    place_bytes, logs, weights = 8 * tried * (tried + inputs.features.shape[-1]), [], []
+    modes = [mode_of(kind.cost, torch.zeros_like(centres[None])) for kind in kinds]
+    least = min(cost for _, cost in modes)
+    for kind, (mode, cost) in zip(kinds, modes, strict=True):
+        if count == 1 or proposals < FEWEST_PROPOSALS:
+            if cost == least:
+                return kind.logs(mode)
+        elif cost < least + OUTCLASSED:
+            places, log_weights = around(kind.cost, mode, varied, proposals, place_bytes, generator)
+            logs.append(kind.logs(places))
+            weights.append(log_weights)
+    order = torch.cat(logs)[:, OWN].argsort()
+    return torch.cat(logs)[order[resampled(torch.cat(weights)[order], count)]]
 
 
-def _within_reach(logs: Tensor) -> Tensor:
-    """A line search can leap to scales that overflow, and only the noise has a reason to be extreme."""
-    limits = torch.full_like(logs[0], 4.0)
-    limits[NOISE] = 40.0
-    return logs.clamp(-4 * limits, limits)
-
-
-def _lowest(cost: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
-    """`[1, H]`."""
-    places = start[None].clone().requires_grad_()
-    optimizer = torch.optim.LBFGS(
-        [places], max_iter=STEPS, tolerance_change=1e-3, line_search_fn="strong_wolfe"
-    )
-
-    def evaluate() -> Tensor:
-        value = cost(places).sum()
-        (places.grad,) = torch.autograd.grad(value, places)
-        return value.detach()
-
-    optimizer.step(evaluate)
-    return places.detach()
-
-
-def _around(
-    cost: Callable[[Tensor], Tensor],
-    mode: Tensor,
-    varied: int,
-    proposals: int,
-    count: int,
-    generator: torch.Generator,
-    size: int,
-) -> Tensor:
-    """Importance sampling of the first `varied` entries, from a widened Laplace approximation at `mode`."""
-    axes = torch.eye(varied, mode.shape[-1], dtype=mode.dtype, device=mode.device)
-    nearby = torch.cat([mode, mode + 1e-3 * axes]).requires_grad_()
-    (slopes,) = torch.autograd.grad(cost(nearby).sum(), nearby)
-    hessian = (slopes[1:] - slopes[0])[:, :varied] / 1e-3
-    curvatures, directions = torch.linalg.eigh((hessian + hessian.mT) / 2)
-    errors = normal((proposals // 2, varied), mode, generator)
-    errors = torch.cat([errors, -errors])
-    places = mode + (WIDEN * errors / curvatures.clamp_min(0.4).sqrt()) @ directions.mT @ axes
-    with torch.no_grad():
-        costs = torch.cat([cost(places[part]) for part in chunks(len(places), size, 2**20)])
-    weights = (errors.square().sum(-1) / 2 - costs).softmax(0)
-    # Truncated as in Ionides (2008), so that no lucky proposal takes all the weight.
-    weights = weights.clamp_max(1 / math.sqrt(len(weights)))
-    order = places[:, OWN].argsort()
-    ladder = (torch.arange(count, device=mode.device) + 0.5) / count * weights.sum()
-    return places[order[torch.searchsorted(weights[order].cumsum(0), ladder.to(weights))]]
-
-
-WIDEN = 1.2
+def _prior(likelihood: Likelihood, typical_count: float) -> tuple[Tensor, Tensor]:
+    """The centres and widths `[H]`."""
+    evidence, columns = likelihood.evidence, likelihood.inputs.columns
+    # Many columns would explain anything, if each were free.
+    relevance = (0.0, RELEVANCE_WIDTH * min(1.0, math.sqrt(MOST_COLUMNS / max(1, columns))))
+    scales = PRIOR | ({} if columns else WITHOUT_FEATURES)
+    centres, widths = evidence.means.new_tensor([*scales.values(), *[relevance] * columns]).unbind(-1)
+    if typical_count > 1 and evidence.degrees < len(evidence.arms):
+        centres[NOISE] = 0.0  # Totals without a spread may well be noise alone.
+    elif likelihood.fixed or evidence.degrees >= 3 * len(evidence.arms):
+        # The unit is the spread that was seen, which among a few arms says little of how far they may differ.
+        centres[[SMOOTH, OWN]] += FEW_ARMS / max(1, len(evidence.arms) - 1) * bool(len(evidence.arms))
+    # A well of a plate has one result and a week of traffic thousands, which is how the two are told apart.
+    centres[SHIFT] = min(float(centres[SHIFT]) + math.log(typical_count) / 2, LARGEST_SHIFT)
+    return centres, widths

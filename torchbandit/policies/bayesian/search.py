@@ -18,7 +18,7 @@ MOST_COVERING = 200
 OUTCOMES = 128
 FOLLOW_UP = 4.0
 HOPE = 0.95
-SHORTLIST, SHORTLIST_WORTH = 8, 0.3
+SHORTLIST, SHORTLIST_WORTH = 8, 2.0
 
 
 def suits(posterior: Posterior, size: Tensor, room: Tensor) -> Tensor:

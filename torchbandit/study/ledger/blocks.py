@@ -18,6 +18,14 @@ class Blocks:
     of: np.ndarray
     names: list[str]
 
+    def unconnected(self, rows: np.ndarray) -> list[str]:
+        """The blocks of totals among the `rows` that share no candidate with the other blocks."""
+        if len(self.names) < 2 or not (rows["count"] > 1).any():
+            return []
+        is_shared = pd.Series(self.of).groupby(rows["candidate"]).transform("nunique").to_numpy() > 1
+        shared, totals = (np.bincount(self.of, part) for part in (is_shared, rows["count"] > 1))
+        return [self.names[block] for block in np.flatnonzero((shared == 0) & (totals > 0))]
+
 
 def blocks_of(rows: np.ndarray, facts: Facts) -> Blocks:
     """A block is a batch, or a file without trial numbers; and within that, a day or plate if named.

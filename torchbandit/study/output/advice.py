@@ -27,6 +27,7 @@ class Verdict(Enum):
         True,
         "Going on is worth it: without repeats or a column sd, nothing shows how much of the lead is noise.",
     )
+    FEW_SUCCESSES = True, "Going on is worth it: its lead rests on very few successes."
     SURE = False, "You can stop: more trials are unlikely to change the winner."
     CLOSE = False, "You can stop: its rivals are so close to it that the choice hardly matters."
 
@@ -68,13 +69,21 @@ def on_failures(facts: Facts, failing: np.ndarray) -> Iterator[str]:
             f"{facts.candidates.ids[one]} ({counted(trials[one], 'trial')})"
             for one in np.flatnonzero(failing)
         ]
-        yield f"Always failed, and so neither recommended nor planned until a result is recorded: {_some(named)}."
+        yield f"Neither recommended nor planned, for having always failed: {_some(named)}."
 
 
 def on_wild_values(facts: Facts, rows: np.ndarray) -> Iterator[str]:
     if len(rows):
         named = [f"{row['mean']:.6g} for {facts.candidates.ids[row['candidate']]}" for row in rows]
         yield f"Left out of the estimates, as far from all other results: {_some(named)}."
+
+
+def on_lone_totals(blocks: list[str]) -> Iterator[str]:
+    if blocks:
+        yield (
+            f"No candidate of {_some(blocks)} has results from another time, so a shift cannot be told from a "
+            "difference. If these totals are of one period, undo them and record them as one file."
+        )
 
 
 def on_batches(terms: str | None, shifts: pd.DataFrame, dispersion: float) -> Iterator[str]:

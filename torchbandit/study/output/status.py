@@ -91,7 +91,7 @@ def readable(ranking: pd.DataFrame) -> pd.DataFrame:
 
 def formatter(ranking: pd.DataFrame) -> Callable[[float], str]:
     """Writes rewards with as many decimals as the narrowest interval has use for."""
-    width = (ranking["high"] - ranking["low"]).min()
+    width = (ranking["high"] - ranking["low"]).where(lambda widths: widths > 1e-4 * widths.median()).min()
     decimals = 1 - math.floor(math.log10(width)) if width > 0 else None
     style = ".6g" if decimals is None or abs(decimals) > 9 else f"z,.{max(0, decimals)}f"
     return lambda value: "" if math.isnan(value) else format(value, style)

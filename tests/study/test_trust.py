@@ -1,0 +1,261 @@
+"""Real experiments are neither linear nor steady nor Gaussian, and the advice must hold all the same."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.study.support import filled
+from torchbandit.study import Study
+from torchbandit.study.judging import assess
+from torchbandit.study.output.importance import importance
+
+TWO, THREE = "id\nA\nB\n", "id\nA\nB\nC\n"
+LINE = "id,x\n" + "".join(f"c{i},{i}\n" for i in range(14))
+GRID = "id,x,z\n" + "".join(f"c{i},{i % 10},{i // 10}\n" for i in range(100))
+TRAFFIC = ("--batches", 4, "--batch-size", 30_000, "--objective", "regret")
+
+
+def totals(*rows):
+    return "id,count,sum\n" + "\n".join(rows)
+
+
+def planned(user):
+    return {row["id"]: int(row["count"]) for row in user.plan("--counts")}
+
+
+def hill(row):
+    return 90 - (int(row["x"]) - 6.2) ** 2 - 1.3 * (int(row["z"]) - 3.3) ** 2
+
+
+@pytest.mark.parametrize("with_plans", [False, True])
+@pytest.mark.parametrize("minimize", [False, True])
+def test_a_rate_that_rose_for_all_is_a_tie_and_a_shift(user, with_plans, minimize):
+    user.init(THREE, *["--minimize"] * minimize, size=TRAFFIC)
+    for week in (totals("A,10000,200", "B,10000,200", "C,10000,200"), totals("A,3000,90", "B,27000,810")):
+        if with_plans:
+            user.plan("--counts", "--next")
+        user.record(week)
+    status = user.status()
+    assert status["worth_continuing"] and max(row["probability_best"] for row in status["ranking"]) < 0.4
+    assert [row["estimate"] for row in status["ranking"]] == pytest.approx([0.03] * 3, abs=5e-4)
+    assert float(re.search(r"shift .* were (\S+) lower", status["advice"])[1]) == pytest.approx(
+        0.01, abs=1e-3
+    )
+    assert f"in the terms of {'batch 2' if with_plans else 'results.csv (step 3)'}" in status["advice"]
+    assert min(planned(user).values()) > 3000 if not with_plans else "Shifts" in user.do("status")
+    user.do("report", "-o", "report.html")
+    assert "The shift of each batch" in Path("report.html").read_text("utf-8")
+
+
+def test_a_named_day_is_a_block(user):
+    text = "day,id,count,sum\nMon,A,9000,180\nMon,B,1000,20\nTue,A,1000,50\nTue,B,9000,450\n"
+    user.init(TWO, size=TRAFFIC)
+    user.record(text, "--block", "day")
+    status = user.status()
+    assert status["of"]["B"]["probability_best"] == pytest.approx(0.5, abs=0.05)
+    assert "lower in day Mon" in status["advice"] and "terms of day Tue" in status["advice"]
+
+
+def test_one_batch_in_a_file_for_each_variant_is_one_block(user):
+    for with_plan, chance in ((True, 1), (False, 0.7)):
+        user.init(TWO, size=TRAFFIC)
+        if with_plan:
+            user.plan("--counts")
+        user.record(totals("A,15000,300"))
+        user.record(totals("B,15000,450"))
+        status = user.status()
+        assert status["of"]["B"]["probability_best"] == pytest.approx(chance, abs=0.15)
+        assert ("record them as one file" in status["advice"]) != with_plan
+
+
+@pytest.mark.parametrize("shift", [0, -15])
+def test_plates_keep_their_progress_and_lose_their_shift(user, shift):
+    random = np.random.default_rng(0)
+    user.init(GRID, "--control", "c0", "--control-trials", 2, size=("--batches", 3, "--batch-size", 16))
+    plans = []
+    for offset in (0, shift, 0):
+        plans.append(user.plan())
+        user.record(filled(plans[-1], lambda row, offset=offset: random.normal(hill(row) + offset, 0.5)))
+    status = user.status()
+    assert status["best"] == "c36" and status["of"]["c36"]["estimate"] == pytest.approx(89.84, abs=1)
+    assert ("There was a shift" in status["advice"]) == bool(shift)
+    first, second, third = ({row["id"] for row in plan} - {"c0"} for plan in plans)
+    assert len(first & second) >= 2 and len((first | second) & third) >= 2
+
+
+def test_few_trials_have_a_wide_interval_beside_many(user):
+    user.init(THREE, size=TRAFFIC)
+    user.record(totals("A,100000,10", "B,100000,12", "C,20,1"))
+    status = user.status()
+    assert status["of"]["C"]["low"] < 0.005 and 0.05 < status["of"]["C"]["high"] < 0.25
+    assert status["worth_continuing"]
+
+
+def test_a_large_lift_in_a_rare_event_matters(user):
+    user.init(TWO, size=TRAFFIC)
+    user.record(totals("A,50000,10", "B,50000,14"))
+    status = user.status()
+    assert status["worth_continuing"] and 0.68 < status["of"]["B"]["probability_best"] < 0.8
+
+
+@pytest.mark.parametrize("third", [[], ["C,5000,$975.00"]])
+def test_revenue_without_a_spread_supports_no_claim(user, third):
+    user.init(THREE, size=TRAFFIC)
+    user.record(totals("A,5000,$980.00", 'B,5000,"$1,180.00"', *third))
+    status = user.status()
+    assert status["worth_continuing"] is not False and (status["of"]["B"]["probability_best"] or 0) < 0.85
+
+
+@pytest.mark.parametrize("with_sd", [False, True])
+def test_rows_that_scatter_more_than_their_trials_allow_get_the_wider_spread(user, with_sd):
+    days = [
+        *(("A", n) for n in (150, 60, 140, 50, 130, 70)),
+        *(("B", n) for n in (45, 135, 55, 125, 35, 115)),
+    ]
+    user.init(TWO, size=TRAFFIC)
+    user.record([{"id": id, "count": 1000, "sum": n} | ({"sd": 0.3} if with_sd else {}) for id, n in days])
+    status = user.status()
+    assert status["worth_continuing"] and 0.63 < status["of"]["A"]["probability_best"] < 0.76
+    assert "scatter more" in status["advice"]
+
+
+def test_each_candidate_has_its_own_spread(user):
+    user.init(TWO, size=TRAFFIC)
+    user.record("id,count,mean,sd\nA,9000,10,5\nB,1000,11,50\n")
+    status = user.status()
+    assert status["worth_continuing"] and 0.66 < status["of"]["B"]["probability_best"] < 0.76
+    assert status["of"]["A"]["high"] == pytest.approx(10 + 1.645 * 5 / 9000**0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("count", [5, 12])
+def test_one_wild_value_is_checked_and_does_not_take_over(user, count):
+    user.init(LINE)
+    said = user.record(
+        [{"id": f"c{i}", "reward": 1e6 if i == 2 else 1 + i / 50 + i * 7 % 5 / 100} for i in range(count)]
+    )
+    status = user.status()
+    assert "leave it out" in said and "1e+06 for c2" in status["advice"] and status["worth_continuing"]
+    assert status["best"] != "c2" and max(row["high"] for row in status["ranking"]) < 2
+    assert planned(user)["c2"] == 1
+    user.record("id,reward\nc2,990000\n")
+    assert user.status()["best"] == "c2"
+
+
+def test_a_typo_that_its_repeats_contradict_is_left_out(user):
+    user.init(LINE)
+    user.record("id,reward\n" + "".join(f"c{i},{5 * i + i % 3}\n" for i in range(14)) + "c4,220\nc4,20\n")
+    assert user.status()["of"]["c4"]["estimate"] == pytest.approx(21, abs=2)
+
+
+def test_a_candidate_that_always_fails_is_neither_named_nor_planned(user):
+    user.init("id,x\na,1\nb,2\nc,3\nd,4\n")
+    user.record("id,reward\na,1\nb,2\nc,3\n" + "d,NA\n" * 4)
+    status = user.status()
+    assert (status["best"], status["ranking"][-1]["id"], status["of"]["d"]["probability_best"]) == (
+        "c",
+        "d",
+        0,
+    )
+    assert re.search(r"always failed.*: d \(4 trials\)", status["advice"]) and not planned(user)["d"]
+    user.record("id,reward\nd,4\n")
+    assert user.status()["best"] == "d"
+
+
+def test_failures_that_strike_everyone_condemn_no_one(user):
+    user.init(THREE)
+    user.record("id,reward\nA,1\nB,2\nA,1.5\n" + "A,NA\nB,NA\nC,NA\n" * 2)
+    assert "always failed" not in user.status()["advice"]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_bounds_hold_estimates_intervals_and_hopes(user, sign):
+    user.init(LINE, "--bounds", *sorted([0, sign * 100]), *["--minimize"] * (sign < 0))
+    yields = [(0, 20), (1, 31), (2, 40), (4, 61), (6, 79), (7, 92.5), (8, 100), (8, 100), (8, 100)]
+    user.record([{"id": f"c{i}", "reward": sign * value} for i, value in yields])
+    status = user.status()
+    assert all(
+        0 <= sign * row[end] <= 100 for row in status["ranking"] for end in ("low", "estimate", "high")
+    )
+    assert status["best"] == "c8" and status["of"]["c8"]["probability_best"] > 0.4
+    assert status["expected_loss"] < 0.5 and status["worth_continuing"] is False
+
+
+def test_the_winner_has_been_tried_and_a_better_prediction_is_mentioned(user):
+    user.init(LINE)
+    user.record("id,reward\n" + "".join(f"c{i},{i + i % 3 / 10}\n" for i in range(10)))
+    status = user.status()
+    assert status["best"] == status["ranking"][0]["id"] == "c9" and status["worth_continuing"]
+    assert "not tried yet: c13" in status["advice"] and status["expected_loss"] == pytest.approx(4, abs=1)
+
+
+@pytest.mark.parametrize("noise", [0, 3])
+def test_repeats_stop_once_they_agree_and_otherwise_confirm_the_leaders(user, noise):
+    random, trials = np.random.default_rng(0), Counter()
+    user.init(GRID, size=("--batches", 4, "--batch-size", 16))
+    for batch in range(4):
+        leader, plan = user.status()["best"], user.plan()
+        repeated = {row["id"] for row in plan if trials[row["id"]]}
+        trials.update(row["id"] for row in plan)
+        user.record(filled(plan, lambda row: random.normal(hill(row), noise)))
+        assert not batch or (not repeated if batch > 1 and not noise else leader in repeated)
+    assert noise or (trials.total() - len(trials) <= 4 and user.status()["best"] == "c36")
+
+
+def test_the_last_week_still_compares_the_leaders(user):
+    user.init(THREE, size=("--batches", 1, "--batch-size", 30_000, "--objective", "regret"))
+    user.record(totals("A,10000,300", "B,10000,290", "C,10000,150"))
+    counts = planned(user)
+    assert counts["A"] > counts["B"] > 6000 and counts["C"] < 300
+
+
+def test_the_report_knows_which_columns_and_pairs_matter(tmp_path):
+    table = pd.MultiIndex.from_product([range(5), [*"uvw"], range(4), range(3)], names=[*"abcd"]).to_frame(
+        index=False
+    )
+    parts = {
+        "a": (table["a"] - 2) ** 2,
+        "b \u00d7 c": (table["b"].map({"u": -1, "v": 0, "w": 1}) * (table["c"] - 1.5)),
+    }
+    study = Study.create(tmp_path / "s", table, batches=1, budget=9)
+    study.record(table.assign(reward=sum(parts.values())).sample(100, random_state=0))
+    facts = study._facts()
+    beliefs = assess(facts)[1]
+    shares = importance(facts.candidates, beliefs.fitted.features, beliefs.means)
+    shares.index = [" \u00d7 ".join(sorted(name.split(" \u00d7 "))) for name in shares.index]
+    expected = {name: part.var() / sum(parts.values()).var() for name, part in parts.items()}
+    assert shares[shares > 0.01].to_dict() == pytest.approx(expected, abs=0.03)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_odd_studies_get_whole_plans_and_finite_figures(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    count, size = random.choice([1, 2, 5, 30]), int(random.choice([1, 3, 10, 400]))
+    table = pd.DataFrame(random.integers(0, 4, (count, random.integers(4)))).add_prefix("x")
+    options = {
+        "objective": random.choice(["best", "regret"]),
+        "policy": random.choice(["lookahead", "batched_ts"]),
+    }
+    options |= {"batch_size": size} if seed % 3 else {"budget": 3 * size}
+    study = Study.create(
+        tmp_path / "s",
+        table.assign(id=[f"c{i}" for i in range(count)]),
+        batches=3,
+        minimize=seed % 2 == 0,
+        **options,
+    )
+    means, noise = random.normal(size=count) * random.choice([0, 1, 1e9]), random.choice([0, 1, 1e-9])
+    for _ in range(3):
+        plan = study.plan()
+        rewards = random.normal(means[plan["id"].str[1:].astype(int)], noise)
+        rewards = (rewards > 0) * 1.0 if seed % 4 == 1 else rewards
+        study.record(plan.assign(reward=np.where(random.random(len(plan)) < 0.1, "NA", rewards.astype(str))))
+    status = study.status()
+    assert status.observations + status.failed == 3 * size and status.to_json()
+    if status.noise is not None:
+        ranking = status.ranking
+        assert ((ranking["low"] <= ranking["estimate"]) & (ranking["estimate"] <= ranking["high"])).all()
+        assert ranking["probability_best"].sum() == pytest.approx(1) and ranking["observations"][0]
