@@ -15,8 +15,8 @@ from torchbandit.study.ledger.settings import MOST_TRIALS
 from torchbandit.study.modelling import Fitted, fitted, gains
 from torchbandit.tables.columns import linear_arms
 
-# The use of the winner after a study, in studies.
-AFTERWARDS = 12
+# How many studies long the winner is taken to be used afterwards.
+AFTERWARDS = 50
 
 
 def next_counts(facts: Facts) -> np.ndarray:

@@ -79,7 +79,9 @@ class Warp(Link):
     ceiling: Tensor
 
     def of(self, some: Tensor | slice) -> "Warp":
-        return replace(self, floor=self.floor[some], ceiling=self.ceiling[some])
+        part = replace(self, floor=self.floor[some], ceiling=self.ceiling[some])
+        part._table = self._table[some]
+        return part
 
     def values(self, rewards: Tensor) -> Tensor:
         place, below, above = self._parts(rewards)

@@ -27,7 +27,8 @@ from torchbandit.models.kernel.covariance import (
 from torchbandit.models.kernel.evidence import Evidence
 from torchbandit.models.kernel.likelihood import Likelihood
 
-MOST_ANCHORS = 400
+# There are fewer anchors, down to half, where anchors times arms would exceed this work.
+MOST_ANCHORS, ANCHOR_WORK = 400, 2 * 10**7
 _CACHE_BYTES = 2**20
 
 
@@ -56,7 +57,9 @@ class Mixture:
     def __init__(self, likelihood: Likelihood, logs: Tensor) -> None:
         self.likelihood, self.logs, self.inputs = likelihood, logs, likelihood.inputs
         inputs, evidence, read = self.inputs, likelihood.evidence, likelihood.readings(logs)
-        self._anchors = inputs.scaled(_anchors(evidence) if inputs.columns else evidence.arms[:0], logs)
+        self._anchors = inputs.scaled(
+            _anchors(evidence, len(inputs.features)) if inputs.columns else evidence.arms[:0], logs
+        )
         among = smooth_part(self._anchors, self._anchors, logs)
         self._whitener = _inverse_root(among + 1e-8 * variance(logs, SMOOTH)[..., None] * identity(among))
         self._row = evidence.arms.new_full((len(inputs.features),), len(evidence.arms))
@@ -137,14 +140,15 @@ class Mixture:
         return torch.cat([linear, seen], -1), variance(logs, OWN) + LEAST_OWN + missed, scaled, seen
 
 
-def _anchors(evidence: Evidence) -> Tensor:
+def _anchors(evidence: Evidence, num_arms: int) -> Tensor:
     """All tried arms; or the best quarter of the most allowed, and others at random."""
-    if len(evidence.arms) <= MOST_ANCHORS:
+    most = min(MOST_ANCHORS, max(MOST_ANCHORS // 2, ANCHOR_WORK // num_arms))
+    if len(evidence.arms) <= most:
         return evidence.arms
     generator = make_generator(0, "anchors", device=evidence.arms.device)
     keys = torch.empty_like(evidence.means).uniform_(generator=generator)
-    keys[evidence.means.topk(MOST_ANCHORS // 4).indices] = 2
-    return evidence.arms[keys.topk(MOST_ANCHORS).indices]
+    keys[evidence.means.topk(most // 4).indices] = 2
+    return evidence.arms[keys.topk(most).indices]
 
 
 def _inverse_root(matrix: Tensor) -> Tensor:

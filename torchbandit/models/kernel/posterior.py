@@ -90,7 +90,7 @@ class Run:
 
     def joint(self, arms: Tensor) -> Gaussians:
         """Along the link's tangent at the leader, since that is the level that arms have to reach."""
-        mixture, link, _ = self._few
+        mixture, link = self._few[:2] if len(self.noise) > SCENARIOS else (self.mixture, self.link)
         rows, centres = mixture.rows(arms), self.mixture.marginals[0]
         leader = centres[:, self.means.argmax(), None]
         level = self.link.rewards(leader)

@@ -6,32 +6,49 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchbandit._linalg import identity
 from torchbandit._memory import chunks
 from torchbandit._random import normal
 
 # From places `[J, H]`, in units in which the prior is about 1 wide, to their negative log density `[J]`.
 Cost = Callable[[Tensor], Tensor]
 
-MOST_STEPS = 30
+# The descent: its first guess of the inverse curvature, and the gain in cost that is not worth a step.
+MOST_STEPS, LONGEST_STEP, FIRST_GUESS, CLOSE_ENOUGH = 40, 1.5, 0.3, 0.01
 # Proposals are this much wider than the Laplace approximation, whose curvature is at least this.
 WIDENING, LEAST_CURVATURE = 1.2, 0.4
 _DIFFERENCE = 1e-3
 
 
 def mode_of(cost: Cost, start: Tensor) -> tuple[Tensor, float]:
-    """The place `[1, H]` of least cost near `start` `[1, H]`, and that cost."""
-    places = start.clone().requires_grad_()
-    optimizer = torch.optim.LBFGS(
-        [places], max_iter=MOST_STEPS, tolerance_change=3e-3, line_search_fn="strong_wolfe"
-    )
+    """The place `[1, H]` of least cost near `start` `[1, H]`, and that cost; by BFGS with backtracking.
 
-    def evaluate() -> Tensor:
-        value = cost(places).sum()
-        (places.grad,) = torch.autograd.grad(value, places)
-        return value.detach()
+    The optimisers of torch would do, but their first use imports its compiler, which takes two seconds.
+    """
 
-    optimizer.step(evaluate)
-    return places.detach(), float(cost(places.detach()))
+    def evaluate(place: Tensor) -> tuple[float, Tensor]:
+        value = cost(place.requires_grad_()[None])[0]
+        return float(value.detach()), torch.autograd.grad(value, place)[0]
+
+    place = start[0].clone()
+    value, slope = evaluate(place.clone())
+    inverse, length = identity(place) * FIRST_GUESS, 1.0
+    for _ in range(MOST_STEPS):
+        direction = -inverse @ slope
+        promised = -float(direction @ slope)
+        if not promised * length > CLOSE_ENOUGH:
+            break
+        step = direction * length * min(1.0, LONGEST_STEP / float(direction.abs().amax()))
+        new_value, new_slope = evaluate(place + step)
+        if not (new_value < value + 1e-4 * float(step @ slope) and new_slope.isfinite().all()):
+            length /= 3
+            continue
+        change = new_slope - slope
+        if (curvature := float(step @ change)) > 1e-10:
+            moved = inverse @ change / curvature
+            inverse += ((1 + change @ moved) / curvature * step - moved).outer(step) - step.outer(moved)
+        place, value, slope, length = place + step, new_value, new_slope, 1.0
+    return place[None], value
 
 
 def around(

@@ -1,6 +1,7 @@
 """Batches that are small beside the number of arms, planned pull by pull on joint beliefs."""
 
 import math
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -15,10 +16,11 @@ LISTED, LISTED_PER_PULL, MOST_STEPS = 400, 1.5, 96
 MOST_PULLS = 1000
 # So many pulls are placed with care. Further ones cover as well at random.
 MOST_COVERING = 200
-OUTCOMES = 128
-FOLLOW_UP = 4.0
-HOPE = 0.95
-SHORTLIST, SHORTLIST_WORTH = 8, 2.0
+# The simulated outcomes of a batch, and the level of the interval by whose upper end arms are listed.
+OUTCOMES, HOPE = 128, 0.95
+# Set with `python -m experiments.trust`: how many later looks a first one is credited with; and the length
+# of the shortlist, with the worth of a gain there beside one at the top.
+FOLLOW_UP, SHORTLIST, SHORTLIST_WORTH = 4.0, 8, 2.0
 
 
 def suits(posterior: Posterior, size: Tensor, room: Tensor) -> Tensor:
@@ -79,8 +81,18 @@ def improving(
     # While later batches can follow a look up, it is worth more than what it shows at once.
     sharpness = 1 + FOLLOW_UP * (later > 0) * ~tried
 
+    # What each pull has taken from the covariance, which is cheaper than to change all of that.
+    taken, variances, steps = (
+        covariance.new_zeros(size + len(listed), len(listed)),
+        covariance.diagonal().clone(),
+        count(),
+    )
+
     def pull(arm: Tensor, times: float) -> None:
-        change = _condition(covariance, arm, noise[arm] / times / sharpness[arm])
+        step = next(steps)
+        change = covariance[arm] - taken[:step, arm] @ taken[:step]
+        taken[step] = change = change / (variances[arm] + noise[arm] / times / sharpness[arm]).sqrt()
+        variances.sub_(change.square()).clamp_min_(1e-30)
         luck = quick_normal((OUTCOMES // 2,), change, generator)
         estimates.addr_(torch.cat([luck, -luck]), change)
         tried[arm] = True
@@ -89,7 +101,6 @@ def improving(
         pull(arm, float(pending[listed[arm]]))
     pulls = torch.zeros_like(room)
     while left := min(size - int(pulls.sum()), int((pulls < room).sum())):
-        variances = covariance.diagonal().clamp_min(1e-30)
         gains = _gains(estimates, variances / (variances + noise / sharpness).sqrt(), tried, ceiling)
         # Where nothing is left to gain, the runners-up get their turn.
         gains += 1e-12 * (hopes[listed] - hopes[listed].amax()).exp() * variances / (variances + noise)
@@ -130,8 +141,7 @@ def _dense(beliefs: Gaussians) -> tuple[Tensor, Tensor]:
     )
 
 
-def _condition(covariance: Tensor, arm: Tensor, noise: Tensor) -> Tensor:
-    """Take from `covariance` what a result of `arm` will tell. Returns how that moves the estimates, `[C]`."""
+def _condition(covariance: Tensor, arm: Tensor, noise: Tensor) -> None:
+    """Take from `covariance` what a result of `arm` will tell."""
     change = covariance[arm] / (covariance[arm, arm].clamp_min(0) + noise).sqrt()
     covariance.addr_(change, change, alpha=-1)
-    return change
