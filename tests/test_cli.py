@@ -84,3 +84,37 @@ def test_every_command_says_what_to_do_next(tmp_path, monkeypatch, capsys):
         )
         out = capsys.readouterr().out
         assert out.splitlines()[-1].startswith("Next: ") and "`" not in out
+
+
+def flags_with_values():
+    for command, parser in _flags.command_parser()._subparsers._group_actions[0].choices.items():
+        yield from ((command, a) for a in parser._actions if a.option_strings and a.nargs != 0)
+
+
+def test_no_repeated_flag_is_dropped_in_silence(capsys):
+    required = {
+        "init": "s c",
+        "record": "s r",
+        "add": "s c",
+        "design": "c --runs 1 -o 1",
+        "extend": "s --batches 1",
+    }
+    parser, lists = _flags.command_parser(), set()
+    for command, action in flags_with_values():
+        start = [command, *required.get(command, "s -o 1").split()]
+        one, two = ([action.option_strings[-1], *[value] * (action.nargs or 1)] for value in "12")
+        parser.parse_args([*start, *one, *one])
+        try:
+            assert getattr(parser.parse_args([*start, *one, *two]), action.dest) == ["1", "2"]
+            lists.add(action.dest)
+        except SystemExit as stop:
+            err = capsys.readouterr().err
+            assert stop.code == 2 and f"{one[0]} is given twice" in err and err.count("\n") == 1
+            assert ("only one control" in err) == (action.dest == "control")
+    assert lists == {"reward", "ignore", "categorical", "quadratic", "text"}
+
+
+def test_the_study_package_is_an_attribute():
+    code = "import torchbandit as tb; print(tb.study.design.__name__, tb.study.Study is tb.Study)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["design", "True"]

@@ -28,13 +28,26 @@ _ABOUT = {
 }
 
 
+class _Once(argparse.Action):
+    """Stores a value. Plain argparse would let a second one replace it without a word."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, options: Any, value: Any, flag: str | None = None
+    ) -> None:
+        if (first := getattr(options, self.dest, value)) != value:
+            reason = "a study has only one control" if self.dest == "control" else "it takes only one value"
+            parser.error(f"{flag} is given twice, as {first!r} and {value!r}, but {reason}; leave one out")
+        setattr(options, self.dest, value)
+
+
 class Parser(argparse.ArgumentParser):
     """Reports a mistake in one line."""
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
         # Or else argparse takes -inf and -1e3 for flags.
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf(inity)?$)", re.IGNORECASE)
+        self.register("action", None, _Once)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}; see {self.prog} --help\n")
@@ -118,19 +131,24 @@ def _record_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--amend", action="store_true", help="let changed values replace recorded ones")
     parser.add_argument("--again", action="store_true", help="count a file without trial numbers once more")
     parser.add_argument(
+        "--batch", metavar="N", type=count, help="the batch that rows without trial numbers answer"
+    )
+    parser.add_argument(
         "--block", metavar="COL", help="names each row's day or plate, where those may differ"
     )
     columns = {
         "id": "the candidates' ids",
-        "reward": "one trial's result",
+        "reward": "one trial's result; repeat the flag for columns of replicates",
         "count": "the number of trials in a total",
         "mean": "their mean",
         "sum": "their sum",
-        "sd": "their standard deviation",
+        "sd": "their standard deviation, or a standard error that is named so",
     }
     group = parser.add_argument_group("columns that have other names")
     for name, about in columns.items():
-        group.add_argument(f"--{name}", metavar="COL", help=about)
+        group.add_argument(
+            f"--{name}", metavar="COL", action="append" if name == "reward" else None, help=about
+        )
 
 
 def _column_options(parser: argparse.ArgumentParser) -> None:
