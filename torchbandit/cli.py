@@ -48,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(command: str, options: dict[str, Any]) -> str | None:
     """Carry out a command, and return what to do next."""
     from torchbandit.study import Study, design
+    from torchbandit.study.output.messages import CAPPED
 
     if command == "design":
         design(**options)
@@ -79,6 +80,8 @@ def _run(command: str, options: dict[str, Any]) -> str | None:
         if status.pending:
             onward = suggest_plan(status.batches + 1, trials, "--next")
             return f"{suggest('record', 'FILE')}, or go on without the pending trials: {onward}"
+        if CAPPED in status.advice:
+            return f"{report}, or go on with more candidates: {suggest('add', 'FILE')}"
         if status.worth_continuing is False:
             return report
         if not status.trials_left:

@@ -36,6 +36,7 @@ def test_an_unknown_id_is_refused_with_the_row_and_the_nearest_id(user, typed, n
 
 def test_blank_and_na_are_recorded_as_failed(user):
     user.init()
+    user.plan()
     assert "Recorded 1 result, and 2 trials as failed" in user.record("id,reward\nA,1.2\nB,\nC,NA\n")
     status = user.status()
     assert (status["observations"], status["failed"], status["best"]) == (1, 2, "A")

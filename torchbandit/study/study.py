@@ -2,24 +2,25 @@
 
 import hashlib
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from torchbandit.study.intake.candidates import read_candidates, read_more
-from torchbandit.study.intake.reconcile import reconcile
-from torchbandit.study.intake.results import expected_names, read_blocks, read_results
+from torchbandit.study.intake.layouts import open_results
+from torchbandit.study.intake.results import Request, new_results
+from torchbandit.study.intake.versions import origin_of
 from torchbandit.study.judging import assess
 from torchbandit.study.ledger import store
-from torchbandit.study.ledger.candidates import sheet_name
+from torchbandit.study.ledger.candidates import Candidates, sheet_name
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.settings import checked_settings, counted
 from torchbandit.study.output import sheets
-from torchbandit.study.output.messages import listed, log, tell, tell_of_plan, tell_of_results
+from torchbandit.study.output.messages import cap_in_words, listed, log, tell, tell_of_plan, tell_of_results
 from torchbandit.study.output.roles import roles_in_words
 from torchbandit.study.output.status import Status
 from torchbandit.tables.columns import Names, linear_arms
@@ -28,6 +29,9 @@ from torchbandit.tables.reader import Source, read_table
 from torchbandit.tables.table import Table
 from torchbandit.tables.text import DEFAULT_MODEL
 from torchbandit.tables.writer import require_sheet_name, sheet_bytes
+
+if TYPE_CHECKING:
+    from torchbandit.study.beliefs import Beliefs
 
 
 class Study:
@@ -151,17 +155,23 @@ class Study:
         if path is not None:
             require_sheet_name(path)
         # The file takes its name after the commit, so no plan is in use that the study does not know.
-        with ExitStack() as files, store.opened(self.path, write=True) as stored:
-            facts = stored.facts()
-            if is_new := next or not facts.open_counts.any():
-                stored.add_plan(_next_counts(facts), counts)
-                facts = stored.with_new_plans(facts)
-            frame = sheets.count_sheet(facts) if counts else sheets.trial_sheet(facts)
-            if path is not None:
-                data = sheet_bytes(frame, path, sheet_name(facts.candidates.id_name))
-                sheets.require_replaceable(path, lambda old: old == data or stored.has_sheet(_digest(old)))
-                stored.add_sheet(_digest(data))
-                files.enter_context(replacing(path, data))
+        with ExitStack() as file:
+            with store.opened(self.path, write=True) as stored:
+                facts = stored.facts()
+                if is_new := stored.handover_failed(len(facts.batches)) and _is_untouched(facts):
+                    stored.add_handover(len(facts.batches), failed=False)
+                elif is_new := next or not facts.open_counts.any():
+                    stored.add_plan(_next_counts(facts), counts)
+                    facts = stored.with_new_steps(facts)
+                frame = sheets.count_sheet(facts) if counts else sheets.trial_sheet(facts)
+                if path is not None:
+                    data = sheet_bytes(frame, path, sheet_name(facts.candidates.id_name))
+                    sheets.require_replaceable(
+                        path, lambda old: old == data or stored.has_sheet(_digest(old))
+                    )
+                    stored.add_sheet(_digest(data))
+                    file.enter_context(replacing(path, data))
+            self._hand_over(file, len(facts.batches), is_new)
         tell_of_plan(facts, is_new, path)
         return frame
 
@@ -172,12 +182,13 @@ class Study:
         amend: bool = False,
         again: bool = False,
         id: str | None = None,
-        reward: str | None = None,
+        reward: Names = None,
         count: str | None = None,
         mean: str | None = None,
         sum: str | None = None,
         sd: str | None = None,
         block: str | None = None,
+        batch: int | None = None,
         **reading: Any,
     ) -> int:
         """Add a filled-in plan, rows of id and reward, or rows of id, count and mean or sum (sd optional).
@@ -188,37 +199,32 @@ class Study:
             amend: let changed values replace recorded ones, which stay in the history.
             again: take rows without trial numbers as new, even if they repeat an earlier table.
             id, reward, count, mean, sum, sd: the columns that hold these, if they have other names.
+                `reward` may be a list of columns, one for each replicate.
             block: a column that names each row's day or plate, which then gets an offset of its own.
+            batch: the batch that rows without trial numbers answer; 0 for results from before the first.
+                By default totals answer the oldest open batch, and single results the latest.
         """
-        if amend and again:
-            raise ValueError("use `amend` for corrections or `again` for new results, not both")
-        named = {
-            "id": id,
-            "reward": reward,
-            "count": count,
-            "mean": mean,
-            "sum": sum,
-            "sd": sd,
-            "block": block,
-        }
+        columns = {"id": id, "reward": reward, "count": count, "mean": mean, "sum": sum, "sd": sd}
+        request = Request.checked({**columns, "block": block}, amend=amend, again=again, batch=batch)
         with store.opened(self.path) as stored:
             id_name = stored.layout()["id_name"]
-        table = read_table(results, expected_names(id_name, named), **reading)
+        table = open_results(results, id_name, request.named, self._candidates, reading)
+        origin = origin_of(results, _name(table))
         with store.opened(self.path, write=True) as stored:
             facts = stored.facts()
-            table, rows = read_results(table, facts, named)
-            labels = read_blocks(table, block, facts, rows)
-            table, rows = reconcile(table, rows, facts, amend=amend, again=again)
+            table, rows, labels = new_results(table, origin, facts, request)
             if len(rows):
-                rows["step"] = step = stored.add_step("record", source=_name(table), labels=labels)
+                named = {} if request.batch is None else {"batch": request.batch}
+                rows["step"] = step = stored.add_step("record", **origin._asdict(), labels=labels, **named)
                 rows["series"][rows["series"] == 0] = step
                 stored.add_results(rows)
-        tell_of_results(table, rows, replace(facts, results=np.concatenate([facts.results, rows])))
-        return len(rows)
+                facts = replace(stored.with_new_steps(facts), results=np.concatenate([facts.results, rows]))
+        tell_of_results(table, rows, facts)
+        return int(np.count_nonzero(rows["count"]))
 
     def status(self) -> Status:
         """The ranking, what is pending, and whether going on is worth it."""
-        return assess(self._facts())[0]
+        return _assessed(self._facts())[0]
 
     def report(self, output: FilePath) -> None:
         """Write one self-contained HTML page with the status and its plots."""
@@ -229,7 +235,7 @@ class Study:
             raise ValueError(f"a report is a web page; end the name {path} in .html")
         sheets.require_replaceable(path, lambda old: MARK.encode() in old[:1000])
         facts = self._facts()
-        write_file(path, page(self.path.stem, facts, *assess(facts)).encode())
+        write_file(path, page(self.path.stem, facts, *_assessed(facts)).encode())
         log.info(f"Wrote {path}.")
 
     def export(self, output: FilePath | None = None) -> pd.DataFrame:
@@ -282,8 +288,11 @@ class Study:
     def extend(self, batches: int, budget: int | None = None) -> None:
         """Allow further `batches`; in a study with a budget, with `budget` further trials."""
         with store.opened(self.path, write=True) as stored:
-            settings = stored.facts().settings.extended(batches, budget)
+            facts = stored.facts()
+            settings = facts.settings.extended(batches, budget)
             stored.add_step("extend", settings=asdict(settings))
+        if (facts := replace(facts, settings=settings)).capped:
+            log.warning(cap_in_words(facts))
         log.info(f"The study now has {settings}.")
 
     def undo(self) -> None:
@@ -294,21 +303,55 @@ class Study:
             if not records:
                 raise ValueError("no results are recorded, so there is nothing to take back")
             stored.add_step("undo", step=records[-1].number)
-        rows = counted((facts.results["step"] == records[-1].number).sum(), "row")
+        rows = counted(
+            ((facts.results["step"] == records[-1].number) & (facts.results["count"] > 0)).sum(), "row"
+        )
         log.info(f"Took back the {rows} recorded from {records[-1].detail['source']}.")
 
     def _facts(self) -> Facts:
         with store.opened(self.path) as stored:
             return stored.facts()
 
+    def _candidates(self) -> Candidates:
+        with store.opened(self.path) as stored:
+            return stored.candidates()
+
+    def _hand_over(self, file: ExitStack, batch: int, is_new: bool) -> None:
+        """Put a plan's file in its place. If that fails, even `next` will write this batch again."""
+        try:
+            file.close()
+        except ValueError as error:
+            if not is_new:
+                raise
+            with suppress(ValueError), store.opened(self.path, write=True) as stored:
+                stored.add_handover(batch, failed=True)
+            raise ValueError(f"{error}. Batch {batch} is kept, and will then be written") from None
+
+
+def _assessed(facts: Facts) -> tuple[Status, "Beliefs | None"]:
+    status, beliefs = assess(facts)
+    if facts.capped:
+        status = replace(status, advice=f"{status.advice}\n{cap_in_words(facts)}")
+    return status, beliefs
+
 
 def _next_counts(facts: Facts) -> np.ndarray:
+    if facts.capped and len(facts.batches) < (facts.settings.batches or 0):
+        raise ValueError(
+            f"every candidate has reached the cap of {counted(facts.settings.cap or 0, 'trial')}; "
+            "add more candidates"
+        )
     if facts.batches_left == 0:
         more = "" if facts.settings.planner.eliminates else ", or allow more batches with extend"
         raise ValueError(f"the study's last batch has been planned; see the winner with status{more}")
     from torchbandit.study.planning import next_counts
 
     return next_counts(facts)
+
+
+def _is_untouched(facts: Facts) -> bool:
+    """Whether the latest batch has trials to run, and no results."""
+    return bool(facts.open_counts.any()) and not len(facts.rows_by_batch[-1])
 
 
 def _name(table: Table) -> str:

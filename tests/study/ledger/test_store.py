@@ -7,11 +7,12 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
-from pathlib import Path
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from urllib.parse import unquote
 
 import pytest
 
-from tests.study.support import CANDIDATES, filled, write_rows
+from tests.study.support import CANDIDATES, filled, read_rows, write_rows
 from torchbandit.cli import main
 from torchbandit.study import Study
 from torchbandit.study.ledger import store
@@ -198,3 +199,118 @@ def test_a_format_1_study_still_opens(tmp_path):
         [16, "B", "2.5 mg"],
     ]
     assert len(study.plan(next=True)) == 8
+
+
+def format_of(path):
+    with closing(sqlite3.connect(path)) as connection:
+        return connection.execute("PRAGMA user_version").fetchone()[0]
+
+
+def test_a_format_1_study_is_upgraded_by_its_first_write_alone(user):
+    shutil.copy(Path(__file__).with_name("format1.study"), "s.study")
+    before, history = Path("s.study").read_bytes(), user.history()
+    assert "no candidate" in user.refused("record", user.file("id,reward\nnone,1\n"))
+    assert Path("s.study").read_bytes() == before and format_of("s.study") == 1
+    user.record("id,day,reward\nD,Monday,2\n", "--block", "day")
+    assert format_of("s.study") == 2
+    assert [
+        row for row in user.history() if row["source"] != "results.csv" or row["reward"] != "2.0"
+    ] == history
+    with store.opened(Path("s.study")) as stored:
+        facts = stored.facts()
+        assert not stored.handover_failed(2)
+    assert facts.labels == ["day Monday"] and facts.settings.bounds is None
+    assert facts.results["block"].tolist() == [0] * (len(facts.results) - 1) + [1]
+
+
+@pytest.mark.parametrize("kept", [-1, -8, -12, -30, -4095, -4096, -8192, 5000, 110, 80, 50, 7, 0])
+def test_a_study_that_is_cut_short_is_refused(user, kept):
+    user.init()
+    user.record("id,reward\n" + "".join(f"{'ABCE'[i % 4]},{i / 7}\n" for i in range(300)))
+    Path("s.study").write_bytes(Path("s.study").read_bytes()[:kept])
+    for words in (["status"], ["export", "-o", "h.csv"], ["record", "results.csv", "--again"]):
+        assert "cut short" in (message := user.refused(*words)) and "copy" in message
+
+
+def test_rows_that_were_overwritten_give_no_traceback(user):
+    user.init()
+    user.record("id,reward\n" + "".join(f"{'ABCE'[i % 4]},{i / 7}\n" for i in range(300)))
+    Path("s.study").write_bytes(Path("s.study").read_bytes()[:-200] + bytes(200))
+    assert "damaged" in user.refused("export", "-o", "h.csv")
+
+
+@pytest.mark.parametrize(
+    "path, expected",
+    [
+        (PureWindowsPath(r"\\server\share\my s.study"), "//server/share/my s.study"),
+        (PureWindowsPath(r"\\?\UNC\server\share\s.study"), "//server/share/s.study"),
+        (PureWindowsPath(r"C:\lab\50%#é.study"), "/C:/lab/50%#é.study"),
+        (PureWindowsPath(r"\\?\C:\lab\s.study"), "/C:/lab/s.study"),
+        (PurePosixPath("/lab/a?b.study"), "/lab/a?b.study"),
+    ],
+)
+def test_a_studys_uri_names_no_host(path, expected):
+    uri = store.sqlite_uri(path)
+    assert uri.startswith("file:///") and not {*"?# "} & {*uri}
+    assert unquote(uri.removeprefix("file://")) == expected
+
+
+@posix
+def test_sqlite_opens_the_uri_of_a_share(tmp_path):
+    # Here two slashes are the root, so a local folder can stand in for the server.
+    share = PureWindowsPath(f"/{tmp_path}/my s.study")
+    with pytest.raises(sqlite3.OperationalError, match="authority"):
+        sqlite3.connect(share.as_uri(), uri=True)
+    sqlite3.connect(f"{store.sqlite_uri(share)}?mode=rwc", uri=True).close()
+    assert (tmp_path / "my s.study").exists()
+
+
+def lock(patch, name, methods):
+    """As Windows does while Excel has the file `name`."""
+
+    def guarded(method):
+        def call(path, *others):
+            if name in (Path(one).name for one in (path, *others)):
+                raise PermissionError(13, "Access is denied")
+            return method(path, *others)
+
+        return call
+
+    for method in methods:
+        patch.setattr(Path, method, guarded(getattr(Path, method)))
+
+
+@pytest.mark.parametrize("methods", [("rename", "replace"), ("read_bytes",)])
+@pytest.mark.parametrize(
+    "command", ["plan -o out.xlsx --next", "plan -o out.csv", "export -o out.csv", "report -o out.html"]
+)
+def test_a_file_that_is_open_in_excel_stops_the_command_before_it_changes_anything(
+    user, monkeypatch, command, methods
+):
+    user.init()
+    words = command.split()
+    user.do(*words)
+    with monkeypatch.context() as patch:
+        lock(patch, words[2], methods)
+        assert "open in another program" in user.refused(*words)
+    user.do(*words)
+    assert user.status()["batches"] == command.count("plan") + command.count("--next")
+    assert not list(Path().glob(".torchbandit*"))
+
+
+@pytest.mark.parametrize("flags", [[], ["--next"]])
+def test_the_same_command_writes_a_batch_whose_file_was_opened_at_the_last_moment(
+    user, monkeypatch, capsys, flags
+):
+    user.init()
+    rows = user.plan()
+    if not flags:
+        user.record(filled(rows))
+    with monkeypatch.context() as patch:
+        lock(patch, "plan1.csv", ["replace"])
+        for _ in range(2):
+            assert main(["plan", "s.study", "-o", "plan1.csv", *flags]) == 1
+            assert "open in another program" in (err := capsys.readouterr().err) and "Batch 2 is kept" in err
+    assert "Batch 2 of 3: 8 trials" in user.do("plan", "-o", "plan1.csv", *flags)
+    assert [int(row["trial"]) for row in read_rows("plan1.csv")] == list(range(9, 17))
+    assert "Batch 3 of 3" in user.do("plan", "-o", "plan1.csv", "--next")

@@ -3,111 +3,87 @@
 import numpy as np
 import pandas as pd
 
+from torchbandit.study.intake.versions import Version, same_results
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.settings import counted
 from torchbandit.tables.table import Table
 
 
 def reconcile(
-    table: Table, rows: np.ndarray, facts: Facts, *, amend: bool, again: bool
+    table: Table, rows: np.ndarray, version: Version | None, facts: Facts, amend: bool, batch: int | None
 ) -> tuple[Table, np.ndarray]:
     """The part of `table` and `rows` to store, with `amends` set and, if they continue a file, `series`."""
-    current, rows = facts.current, rows.copy()
-    earlier = np.full(len(rows), -1)
-    numbered, loose = np.flatnonzero(rows["trial"] > 0), np.flatnonzero(rows["trial"] == 0)
-    with_trial = np.flatnonzero(current["trial"] > 0)
-    found = pd.Index(current["trial"][with_trial]).get_indexer(rows["trial"][numbered])
-    earlier[numbered[found >= 0]] = with_trial[found[found >= 0]]
-    if len(loose) and not again:
-        version = _earlier_version(rows[loose], facts, amend)
-        if len(version):
-            earlier[loose[: len(version)]] = version
-            rows["series"][loose] = current["series"][version[0]]
-        elif amend and not len(numbered):
-            raise ValueError(
-                f"no recorded file has the ids of {table.source} in its order, so there is nothing to "
-                "`amend`; correct the whole file that was recorded, or take it back with undo"
-            )
-
-    known = np.flatnonzero(earlier >= 0)
-    old, new = current[earlier[known]], rows[known]
+    earlier = _by_trial(rows, facts)
+    if version is not None:
+        earlier[version.new_places] = version.old_places
+        rows["series"][rows["trial"] == 0] = version.file.series
+    if not len(known := np.flatnonzero(earlier >= 0)):
+        return table, rows
+    old, new = facts.results[earlier[known]], rows[known]
+    loose = new["trial"] == 0
     # An empty cell takes nothing back: several people may each fill in a part of one plan.
-    unchanged = _same(old, new) | new["blank"]
-    changed = ~unchanged & ~old["blank"]
-    # Naming the blocks of results afterwards changes no value.
+    unchanged = same_results(old, new) | new["blank"]
+    if (changed := ~unchanged & ~old["blank"]).any() and not amend:
+        raise ValueError(_change_in_words(table, known[changed], old[changed], new[changed], version))
+    # Naming the blocks afterwards changes no value, and nor does marking an empty cell as not run.
     unchanged &= (new["block"] == 0) | (new["block"] == old["block"]) | new["blank"]
-    if changed.any() and not amend:
-        place = int(changed.argmax())
-        what = f"trial {new['trial'][place]}" if new["trial"][place] else "a file just like this one"
-        remedy = "" if new["trial"][place] else ", or `again` if all these results are new"
-        if new["count"][place] > old["count"][place]:
-            remedy = " or to replace running totals by their latest state" + remedy
-        more = f" (and {changed.sum() - 1:,} more)" if changed.sum() > 1 else ""
-        raise ValueError(
-            f"{table.where(known[place])}{more}: {what} was recorded with {_shown(old[place])}, and now has "
-            f"{_shown(new[place])}; use `amend` to correct it{remedy}"
+    unchanged &= ~((new["count"] == 0) & old["blank"] & (old["count"] > 0))
+    # A row that was not run had no batch to speak of.
+    batches = np.where(old["count"] > 0, old["batch"], new["batch"])
+    if version is not None:
+        if batch is not None and _moves(table, version, batch, amend):
+            batches[loose] = batch
+            unchanged &= ~loose | new["blank"]
+        elif (changed & loose).any():
+            table.notes.append(f"Amended the results of {version.file.label}.")
+    if repeated := (unchanged & (old["count"] > 0)).sum():
+        again = version is not None and (unchanged & loose).any() and not changed.any()
+        remedy = (
+            f", from {version.file.label}. If they are new results, use `again`" if version and again else ""
         )
-    if unchanged.any():
-        remedy = " If they are new results, use `again`." if (new["trial"][unchanged] == 0).any() else ""
-        table.notes.append(f"Skipped {counted(unchanged.sum(), 'row')} recorded already.{remedy}")
+        table.notes.append(f"Skipped {counted(repeated, 'row')} recorded already{remedy}.")
     if amend and (new["blank"] & ~np.isnan(old["mean"])).any():
         table.notes.append("An empty cell leaves a recorded value as it is; write NA to take it back.")
-    rows["amends"][known] = np.where(old["amends"] > 0, old["amends"], facts.current_rows[earlier[known]] + 1)
-    rows["batch"][known], rows["series"][known] = old["batch"], old["series"]
+    rows["amends"][known] = np.where(old["amends"] > 0, old["amends"], earlier[known] + 1)
+    rows["batch"][known], rows["series"][known] = batches, old["series"]
     rows["block"][known] = np.where(new["block"] > 0, new["block"], old["block"])
     kept = np.delete(np.arange(len(rows)), known[unchanged])
     return table.take(kept), rows.take(kept)
 
 
-def _earlier_version(rows: np.ndarray, facts: Facts, amend: bool) -> np.ndarray:
-    """Where `facts.current` holds a file that `rows`, which have no trial numbers, repeat, edit or extend."""
-    loose = np.flatnonzero(facts.current["trial"] == 0)
-    series = facts.current["series"][loose]
-    last_plan = facts.batches[-1].step if facts.batches else 0
-    best, most = loose[:0], -1
-    for step, places in sorted(pd.Series(series).groupby(series).indices.items()):
-        if len(places) > len(rows):
-            continue
-        old, new = facts.current[loose[places]], rows[: len(places)]
-        in_order = (old["candidate"] == new["candidate"]).all()
-        if len(old) == len(rows) and not (in_order and _same(old, new).all()):
-            moved = _as_if_sorted(old, new, facts, step > last_plan)
-            if moved is not None:
-                places, old, in_order = places[moved], old[moved], True
-        if not in_order:
-            continue
-        same, whole = _same(old, new), len(old) == len(rows)
-        differing = (~same & ~old["blank"]).sum()
-        slightly = same.any() and differing <= max(1, len(old) // 4)
-        # Results such as 0 and 1 can agree by chance; three different values in their places do not.
-        telling = len(np.unique(old["mean"][same])) >= 3
-        is_version = (whole and (same.all() or amend)) or (
-            slightly and (telling or (whole and step > last_plan))
+def _by_trial(rows: np.ndarray, facts: Facts) -> np.ndarray:
+    """Where `facts.results` holds the trial of each of `rows`, or -1."""
+    numbered = facts.standing_rows[facts.results["trial"][facts.standing_rows] > 0]
+    found = pd.Index(facts.results["trial"][numbered]).get_indexer(rows["trial"])
+    return np.append(numbered, -1)[found]
+
+
+def _moves(table: Table, version: Version, batch: int, amend: bool) -> bool:
+    """Whether a whole file goes to the named `batch`. Of one that has grown, only the new rows do."""
+    if not version.is_whole or version.has_grown or batch in version.old["batch"]:
+        return False
+    if not amend:
+        raise ValueError(
+            f"{table.source} repeats {version.file.label}; use `amend` to move that file to batch {batch}, "
+            "or `again` if these results are new"
         )
-        if is_version and same.sum() >= most:
-            best, most = loose[places], same.sum()
-    return best
+    table.notes.append(f"Moved the results of {version.file.label} to batch {batch}.")
+    return True
 
 
-def _as_if_sorted(old: np.ndarray, new: np.ndarray, facts: Facts, same_batch: bool) -> np.ndarray | None:
-    """The order of `old` that matches `new`, if `new` may be the same table sorted differently."""
-    moved = np.empty(len(old), int)
-    moved[np.lexsort((new["mean"], new["candidate"]))] = np.lexsort((old["mean"], old["candidate"]))
-    if (old["candidate"][moved] != new["candidate"]).any():
-        return None
-    same, candidates = _same(old[moved], new), len(np.unique(new["candidate"]))
-    if (new["count"] > 1).any():
-        return moved if same.all() or candidates == len(new) else None
-    # Single results without noise repeat themselves whenever a batch does.
-    values = len(np.unique(new["mean"]))
-    as_planned = not same_batch and (facts.per_candidate(new) == facts.open_counts).all()
-    return moved if same.all() and values >= 3 and (values > candidates or not as_planned) else None
-
-
-def _same(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    # Spreadsheets keep 15 digits.
-    close = [np.isclose(old[part], new[part], 1e-14, 0, equal_nan=True) for part in ("mean", "sd")]
-    return close[0] & close[1] & (old["count"] == new["count"])
+def _change_in_words(
+    table: Table, places: np.ndarray, old: np.ndarray, new: np.ndarray, version: Version | None
+) -> str:
+    what, remedy = f"trial {new['trial'][0]}", ""
+    if version is not None and not new["trial"][0]:
+        what, remedy = f"this row of {version.file.label}", ", or `again` if all these results are new"
+        if new["count"][0] > old["count"][0]:
+            remedy = " or to replace running totals by their latest state" + remedy
+    more = f" (and {len(places) - 1:,} more)" if len(places) > 1 else ""
+    return (
+        f"{table.where(places[0])}{more}: {what} was recorded with {_shown(old[0])}, and now has "
+        f"{_shown(new[0])}; use `amend` to correct it{remedy}"
+    )
 
 
 def _shown(row: np.void) -> str:

@@ -13,7 +13,7 @@ from torchbandit.study.ledger.settings import Settings
 # A plan lists at most this many trials one by one.
 MOST_LISTED = 2 * 10**6
 # A split is over once there are totals for the candidates that had this share of it.
-_SPLIT_REPORTED = 0.9
+SPLIT_REPORTED = 0.9
 
 # One row of results. Trials, batches, steps and rows count from 1, so 0 stands for none.
 RESULT = np.dtype(
@@ -21,10 +21,10 @@ RESULT = np.dtype(
         ("step", "i8"),  # the step that recorded it
         ("series", "i8"),  # the step that recorded the first version of its file
         ("amends", "i8"),  # the row of results that it replaces, in its first version
-        ("batch", "i8"),  # its trial's batch; without a trial, the latest batch at the time
+        ("batch", "i8"),  # its trial's batch; without a trial, the batch that it was taken to answer
         ("trial", "i8"),
         ("candidate", "i8"),
-        ("count", "i8"),
+        ("count", "i8"),  # 0 if it was not run: the row only keeps its place in its file
         ("mean", "f8"),  # NaN if it failed
         ("sd", "f8"),  # NaN if none was given
         ("blank", "?"),  # failed by being left empty, so a value may still follow
@@ -104,13 +104,18 @@ class Facts:
         return [label for step in self.steps for label in step.detail.get("labels", [])]
 
     @cached_property
-    def current_rows(self) -> np.ndarray:
-        """Indices of the results that stand: the last version of each, in the order of the first."""
+    def standing_rows(self) -> np.ndarray:
+        """Indices of the rows that stand: the last version of each, in the order of the first."""
         standing = np.flatnonzero(~np.isin(self.results["step"], self.undone))
         amends = self.results["amends"][standing]
         latest = np.full(len(self.results), -1)
         np.maximum.at(latest, np.where(amends > 0, amends - 1, standing), standing)
         return latest[latest >= 0]
+
+    @cached_property
+    def current_rows(self) -> np.ndarray:
+        """The `standing_rows` of trials that were run."""
+        return self.standing_rows[self.results["count"][self.standing_rows] > 0]
 
     @cached_property
     def current(self) -> np.ndarray:
@@ -121,9 +126,11 @@ class Facts:
         """The current results that have a value."""
         return self.current.compress(~np.isnan(self.current["mean"]))
 
-    @property
+    @cached_property
     def trials_left(self) -> int:
-        return self.settings.budget - sum(batch.size for batch in self.batches)
+        """What further plans may hold, within both the budget and the cap."""
+        left = self.settings.budget - sum(batch.size for batch in self.batches)
+        return left if self._within_cap is None else min(left, self._within_cap)
 
     @property
     def batches_left(self) -> int | None:
@@ -132,24 +139,53 @@ class Facts:
             return 0
         return None if self.settings.batches is None else self.settings.batches - len(self.batches)
 
+    @property
+    def capped(self) -> bool:
+        """Whether the cap leaves no trial, however many batches are allowed."""
+        return self._within_cap == 0
+
+    @cached_property
+    def _within_cap(self) -> int | None:
+        """The trials that the cap still allows. A control's do not make a batch on their own."""
+        settings = self.settings
+        if settings.cap is None:
+            return None
+        controls = np.zeros(len(self.candidates), np.int64)
+        if settings.control is not None:
+            batches = (settings.batches or 0) - len(self.batches)
+            controls[self.candidates.require([settings.control])] = settings.control_trials * batches
+        room = (settings.cap - self.per_candidate(self.current) - self.pending - controls).clip(0)
+        free = int(room[self.active].sum())
+        return free and free + int(controls[self.active].sum())
+
+    @cached_property
+    def rows_by_batch(self) -> list[np.ndarray]:
+        """Where `current` holds the results of each of `batches`."""
+        found = pd.Series(self.current["batch"]).groupby(self.current["batch"]).indices
+        return [found.get(batch.number, np.zeros(0, np.int64)) for batch in self.batches]
+
     @cached_property
     def pending_by_batch(self) -> list[np.ndarray]:
         """The trials without a result, shaped like each batch's `counts`.
 
-        A result without a trial number answers its candidate's latest open trial that came before it.
+        A result without a trial number answers a trial of its candidate in its batch. If none is open
+        there, it answers one of an earlier batch, unless the user named the batch.
         """
         spare = np.zeros(len(self.candidates), np.int64)
-        rows_of = pd.Series(self.current["batch"]).groupby(self.current["batch"]).indices
+        named = [step.number for step in self.steps if "batch" in step.detail]
         pending = []
-        for batch in reversed(self.batches):
-            rows = self.current.take(rows_of.get(batch.number, []))
-            numbered, loose = rows.compress(rows["trial"] > 0), rows.compress(rows["trial"] == 0)
-            np.add.at(spare, loose["candidate"], loose["count"])
-            waiting = batch.counts - self.per_candidate(numbered)[batch.candidates]
+        for batch, places in zip(self.batches[::-1], self.rows_by_batch[::-1], strict=True):
+            is_numbered = self.current["trial"][places] > 0
+            # A trial is answered once, however many replicates were measured.
+            numbered = np.bincount(self.current["candidate"][places[is_numbered]], minlength=len(spare))
+            loose = self.current.take(places[~is_numbered])
+            bound = np.isin(loose["step"], named) | np.isin(loose["series"], named)
+            waiting = (batch.counts - (numbered + self.per_candidate(loose[bound]))[batch.candidates]).clip(0)
+            spare += self.per_candidate(loose[~bound])
             answered = np.minimum(waiting, spare[batch.candidates])
             spare[batch.candidates] -= answered
             reported = batch.counts[np.isin(batch.candidates, loose["candidate"])].sum()
-            over = batch.split and (loose["count"] > 1).any() and reported >= _SPLIT_REPORTED * batch.size
+            over = batch.split and (loose["count"] > 1).any() and reported >= SPLIT_REPORTED * batch.size
             pending.append((waiting - answered) * (not over))
         return pending[::-1]
 
@@ -186,9 +222,7 @@ class Facts:
     @cached_property
     def binary(self) -> bool:
         """Whether all results are 0 or 1, as far as can be told. Then a sum implies its own spread."""
-        rows = self.observed.compress(np.isnan(self.observed["sd"]))
-        single = (rows["count"] == 1) & np.isin(rows["mean"], (0, 1))
-        return bool((rows["successes"] | single).all())
+        return bool(zero_or_one(self.observed).all())
 
     def totals(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Counts, means, scatter and its degrees of freedom, `[K]` each, of some `observed` rows."""
@@ -205,3 +239,15 @@ class Facts:
         scatter = total(np.nan_to_num(within) + count * (mean - means[which]) ** 2)
         degrees = total(np.where(np.isnan(within), 1, count)).astype(np.int64) - (counts > 0)
         return counts, means, scatter, degrees
+
+
+def zero_or_one(rows: np.ndarray) -> np.ndarray:
+    """Which observed `rows` may stand for trials that each gave 0 or 1."""
+    count, mean, sd = rows["count"], rows["mean"], rows["sd"]
+    plain = np.where(count == 1, np.isin(mean, (0, 1)), rows["successes"])
+    if np.isnan(sd).all():
+        return plain
+    # Zeros and ones have the largest spread that their mean allows. The slack is for rounding.
+    implied = np.sqrt((mean * (1 - mean)).clip(0))
+    fits = (0.95 * implied <= sd) & (sd <= 1.05 * implied * np.sqrt(count / (count - 1).clip(1)))
+    return np.where(np.isnan(sd) | (count == 1), plain, fits & (mean >= 0) & (mean <= 1))

@@ -1,13 +1,15 @@
 """A study as one SQLite file. Rows are only ever added, and each command is one transaction."""
 
 import json
+import os
 import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, replace
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -18,8 +20,6 @@ from torchbandit.study.ledger.settings import Settings
 from torchbandit.tables.columns import Column
 
 FORMAT = 2
-# Format 1 has no blocks, and no bounds among its settings. It is read as it is, and upgraded by a write.
-_UPGRADE = "ALTER TABLE results ADD COLUMN block INTEGER NOT NULL DEFAULT 0"
 APPLICATION_ID = int.from_bytes(b"TBst")
 WAIT_SECONDS = 120
 # A control character, which no cleaned cell holds.
@@ -27,7 +27,9 @@ _BETWEEN_CELLS = "\x1f"
 _RESULT_KINDS = {
     name: "REAL" if RESULT[name].kind == "f" else "INTEGER NOT NULL" for name in RESULT.names or ()
 }
-_RESULT_FIELDS = ", ".join(_RESULT_KINDS)
+# The oldest SQLite binds no more values to one statement.
+_MOST_VALUES = 999
+_SQLITE_MARK = b"SQLite format 3\0"
 _TABLES = {
     # A step's detail is JSON. The latest that has "settings" holds the settings in force.
     "steps": "step INTEGER PRIMARY KEY, time TEXT NOT NULL, kind TEXT NOT NULL, detail TEXT NOT NULL",
@@ -37,7 +39,18 @@ _TABLES = {
     "results": "result INTEGER PRIMARY KEY, " + ", ".join(f"{n} {kind}" for n, kind in _RESULT_KINDS.items()),
     # The SHA-256 of each plan as written, by which an untouched one is told from someone's work.
     "sheets": "digest TEXT PRIMARY KEY",
+    # A batch whose file could not be put in its place after the commit, and the next attempt at that.
+    "handovers": "batch INTEGER NOT NULL, failed INTEGER NOT NULL",
 }
+
+
+@contextmanager
+def _whole_rows() -> Iterator[None]:
+    """Rows of the wrong shape mean damage that SQLite itself has not noticed."""
+    try:
+        yield
+    except (TypeError, ValueError, KeyError) as error:
+        raise sqlite3.DatabaseError("some of its rows cannot be read") from error
 
 
 class Store:
@@ -45,27 +58,30 @@ class Store:
 
     def __init__(self, connection: sqlite3.Connection, version: int = FORMAT) -> None:
         self._connection = connection
-        self._result_fields = _RESULT_FIELDS if version > 1 else _RESULT_FIELDS.replace("block", "0")
+        self._result_fields = ", ".join("0" if (n, version) == ("block", 1) else n for n in _RESULT_KINDS)
 
+    @_whole_rows()
     def facts(self) -> Facts:
         steps = self._steps()
         settings = next(step.detail["settings"] for step in reversed(steps) if "settings" in step.detail)
         rows = self._connection.execute(f"SELECT {self._result_fields} FROM results ORDER BY result")
         return Facts(
-            Settings(**settings), self._candidates(), steps, self._batches(steps), np.fromiter(rows, RESULT)
+            Settings(**settings), self.candidates(), steps, self._batches(steps), np.fromiter(rows, RESULT)
         )
 
-    def with_new_plans(self, facts: Facts) -> Facts:
+    def with_new_steps(self, facts: Facts) -> Facts:
         steps = self._steps()
         return replace(facts, steps=steps, batches=self._batches(steps))
 
+    @_whole_rows()
     def layout(self) -> dict[str, Any]:
         """The fields of `Candidates` that never change."""
         (detail,) = self._connection.execute("SELECT detail FROM steps WHERE step = 1").fetchone()
         layout = json.loads(detail)["layout"]
         return {**layout, "columns": [Column(**column) for column in layout["columns"]]}
 
-    def _candidates(self) -> Candidates:
+    @_whole_rows()
+    def candidates(self) -> Candidates:
         rows = self._connection.execute("SELECT id, cells, numbers FROM candidates ORDER BY candidate")
         ids, cells, numbers = zip(*rows, strict=True)
         return Candidates(
@@ -95,13 +111,18 @@ class Store:
         self._connection.executemany("INSERT INTO plans VALUES (?, ?, ?)", rows)
 
     def add_results(self, rows: np.ndarray) -> None:
-        statement = f"INSERT INTO results ({_RESULT_FIELDS}) VALUES ({', '.join('?' * len(_RESULT_KINDS))})"
-        # Flags go as integers, which sqlite3 binds several times faster.
-        plain = rows.astype(
-            [(name, "f8" if kind == "REAL" else "i8") for name, kind in _RESULT_KINDS.items()]
-        )
-        for part in chunks(len(rows), 1, 500):
-            self._connection.executemany(statement, plain[part].tolist())
+        # Binding values takes most of the time, so those that all rows share are part of the statement.
+        shared = {name: text for name in _RESULT_KINDS if (text := _shared_value(rows[name]))}
+        varying = [name for name in _RESULT_KINDS if name not in shared] or ["step"]
+        row = "(" + ", ".join("?" if name in varying else shared[name] for name in _RESULT_KINDS) + ")"
+        start = f"INSERT INTO results ({', '.join(_RESULT_KINDS)}) VALUES "
+        for part in chunks(len(rows), len(varying), _MOST_VALUES):
+            some = rows[part]
+            values: list[Any] = [None] * (len(some) * len(varying))
+            for place, name in enumerate(varying):
+                # Flags go as integers, which sqlite3 binds several times faster.
+                values[place :: len(varying)] = (some[name] * 1).tolist()
+            self._connection.execute(start + ", ".join([row] * len(some)), values)
 
     def add_sheet(self, digest: str) -> None:
         if not self.has_sheet(digest):
@@ -109,6 +130,13 @@ class Store:
 
     def has_sheet(self, digest: str) -> bool:
         return bool(self._connection.execute("SELECT 1 FROM sheets WHERE digest = ?", (digest,)).fetchone())
+
+    def add_handover(self, batch: int, *, failed: bool) -> None:
+        self._connection.execute("INSERT INTO handovers VALUES (?, ?)", (batch, failed))
+
+    def handover_failed(self, batch: int) -> bool:
+        latest = self._connection.execute("SELECT * FROM handovers ORDER BY rowid DESC").fetchone()
+        return bool(latest == (batch, True))
 
     def _steps(self) -> list[Step]:
         rows = self._connection.execute("SELECT * FROM steps ORDER BY step")
@@ -129,6 +157,13 @@ class Store:
         return batches
 
 
+def _shared_value(values: np.ndarray) -> str | None:
+    """The SQL for the one value in a column. A real number is left to binding, which keeps every bit."""
+    if values.dtype.kind == "f":
+        return "NULL" if np.isnan(values).all() else None
+    return str(int(values[0])) if len(values) and (values == values[0]).all() else None
+
+
 @contextmanager
 def opened(path: Path, *, write: bool = False) -> Iterator[Store]:
     """A transaction, committed if the block ends well. Writers take turns."""
@@ -136,16 +171,35 @@ def opened(path: Path, *, write: bool = False) -> Iterator[Store]:
         raise ValueError(f"there is no study {path}; check its name, or create it with init")
     with _transaction(path, "rw", write) as connection:
         if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
-            raise ValueError(_not_a_study(path))
+            raise ValueError(_cut_short(path) if _ends_early(path) else _not_a_study(path))
         if (found := connection.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
             raise ValueError(
                 f"{path} has format {found}, and this torchbandit reads up to {FORMAT}. "
                 "Upgrade torchbandit to open it"
             )
+        # SQLite reads the missing end of a last page as zeros, without a word.
+        pages, size = (connection.execute(f"PRAGMA page_{part}").fetchone()[0] for part in ("count", "size"))
+        if path.stat().st_size < pages * size:
+            raise ValueError(_cut_short(path))
         if write and found < FORMAT:
-            connection.execute(_UPGRADE)
-            connection.execute(f"PRAGMA user_version = {FORMAT}")
+            _upgrade(connection)
         yield Store(connection, FORMAT if write else found)
+
+
+def _upgrade(connection: sqlite3.Connection) -> None:
+    """From format 1, which has no blocks, handovers, bounds or rows that were not run."""
+    connection.execute("ALTER TABLE results ADD COLUMN block INTEGER NOT NULL DEFAULT 0")
+    _create_table(connection, "handovers")
+    connection.execute(f"PRAGMA user_version = {FORMAT}")
+
+
+def _create_table(connection: sqlite3.Connection, table: str) -> None:
+    connection.execute(f"CREATE TABLE {table} ({_TABLES[table]})")
+    for change in ("UPDATE", "DELETE"):
+        connection.execute(
+            f"CREATE TRIGGER no_{change.lower()}_in_{table} BEFORE {change} ON {table} "
+            "BEGIN SELECT RAISE(ABORT, 'a study is append-only'); END"
+        )
 
 
 def require_unused(path: Path) -> None:
@@ -164,13 +218,8 @@ def create(path: Path, settings: Settings, candidates: Candidates, source: str) 
                 raise ValueError(_taken(path))
             connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
             connection.execute(f"PRAGMA user_version = {FORMAT}")
-            for table, columns in _TABLES.items():
-                connection.execute(f"CREATE TABLE {table} ({columns})")
-                for change in ("UPDATE", "DELETE"):
-                    connection.execute(
-                        f"CREATE TRIGGER no_{change.lower()}_in_{table} BEFORE {change} ON {table} "
-                        "BEGIN SELECT RAISE(ABORT, 'a study is append-only'); END"
-                    )
+            for table in _TABLES:
+                _create_table(connection, table)
             layout = {name: getattr(candidates, name) for name in ("id_name", "numbered", "text_model")}
             layout["columns"] = [asdict(column) for column in candidates.columns]
             store = Store(connection)
@@ -187,7 +236,7 @@ def create(path: Path, settings: Settings, candidates: Candidates, source: str) 
 
 @contextmanager
 def _transaction(path: Path, mode: str, write: bool) -> Iterator[sqlite3.Connection]:
-    address = f"{path.absolute().as_uri()}?mode={mode}"
+    address = f"{sqlite_uri(path.absolute())}?mode={mode}"
     try:
         # Closing without a commit takes everything back.
         with closing(sqlite3.connect(address, WAIT_SECONDS, isolation_level=None, uri=True)) as connection:
@@ -197,6 +246,15 @@ def _transaction(path: Path, mode: str, write: bool) -> Iterator[sqlite3.Connect
             connection.execute("COMMIT")
     except sqlite3.Error as error:
         raise ValueError(_explain(path, error)) from None
+
+
+def sqlite_uri(path: PurePath) -> str:
+    """As `Path.as_uri`, but the server of a network share stays in the path: SQLite allows no host."""
+    text = path.as_posix()
+    if path.drive.startswith("\\\\?\\"):
+        # The long forms of a share and of a drive.
+        text = "//" + text[8:] if text[4:8].upper() == "UNC/" else text[4:]
+    return "file://" + "/" * (not text.startswith("/")) + quote(os.fsencode(text), safe="/:")
 
 
 def _begin(connection: sqlite3.Connection, write: bool) -> None:
@@ -214,6 +272,8 @@ def _begin(connection: sqlite3.Connection, write: bool) -> None:
 
 def _explain(path: Path, error: sqlite3.Error) -> str:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT) and _ends_early(path):
+        return _cut_short(path)
     if code == sqlite3.SQLITE_NOTADB:
         return _not_a_study(path)
     if code == sqlite3.SQLITE_BUSY:
@@ -223,6 +283,21 @@ def _explain(path: Path, error: sqlite3.Error) -> str:
     if code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
         return f"cannot use {path}: it or its folder is protected; change the permissions, or work elsewhere"
     return f"{path} is damaged ({error}); go back to a copy of it"
+
+
+def _ends_early(path: Path) -> bool:
+    """Whether a file is shorter than its header says. Closing it drops this process's locks on it."""
+    with suppress(OSError), path.open("rb") as file:
+        header = file.read(100)
+        size = max(100, int.from_bytes(header[16:18]) * int.from_bytes(header[28:32]))
+        return _SQLITE_MARK.startswith(header[:16]) and path.stat().st_size < size
+    return False
+
+
+def _cut_short(path: Path) -> str:
+    return (
+        f"{path} is damaged: the file is cut short, as by a copy that did not finish; go back to a whole copy"
+    )
 
 
 def _not_a_study(path: Path) -> str:

@@ -12,6 +12,7 @@ from torchbandit.study.ledger.settings import counted
 from torchbandit.tables.table import Table
 
 log = logging.getLogger("torchbandit.study")
+CAPPED = "leaves no trial: every candidate has reached it."
 
 
 def tell(table: Table, outcome: str) -> None:
@@ -36,13 +37,15 @@ def tell_of_plan(facts: Facts, is_new: bool, path: Path | None) -> None:
 
 
 def tell_of_results(table: Table, rows: np.ndarray, facts: Facts) -> None:
-    failed = np.isnan(rows["mean"])
+    """`rows` were read from `table`, and are the latest results in `facts`."""
+    ran = rows["count"] > 0
+    failed = np.isnan(rows["mean"]) & ran
     outcome = f"Recorded {counted(rows['count'][~failed].sum(), 'result')}"
     if failed.any():
         outcome += f", and {counted(rows['count'][failed].sum(), 'trial')} as failed"
     if amended := (~facts.results["blank"][rows["amends"][rows["amends"] > 0] - 1]).sum():
         outcome += f"; {amended:,} amended, with the old values kept in the history"
-    if rows["blank"].any():
+    if (rows["blank"] & ran).any():
         table.notes.append("An empty cell counts as a failed trial until you fill it in and record it again.")
     if ((rows["count"] > 1) & ~failed & np.isnan(rows["sd"])).any():
         table.notes.append(
@@ -53,6 +56,13 @@ def tell_of_results(table: Table, rows: np.ndarray, facts: Facts) -> None:
     table.notes += doubts(table, rows, facts)
     pending = facts.pending.sum()
     tell(table, (f"{outcome}." if len(rows) else "Nothing new.") + f" {counted(pending, 'trial')} pending.")
+
+
+def cap_in_words(facts: Facts) -> str:
+    more = (
+        "" if len(facts.batches) < (facts.settings.batches or 0) else ", and allow more batches with extend"
+    )
+    return f"The cap of {facts.settings.cap:,} {CAPPED} To go on, add more candidates{more}."
 
 
 def listed(ids: Iterable[str]) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchbandit.study.ledger.facts import MOST_LISTED, Facts, Step
 from torchbandit.tables.cells import require_size
+from torchbandit.tables.files import in_use
 
 HISTORY_COLUMNS = (
     "step",
@@ -45,6 +46,7 @@ def history(facts: Facts) -> pd.DataFrame:
     results, ids = facts.results, facts.candidates.ids
     states = np.where(np.isin(results["step"], facts.undone), "undone", "amended").astype(object)
     states[facts.current_rows] = np.where(np.isnan(facts.current["mean"]), "failed", "used")
+    results, states = results[results["count"] > 0], states[results["count"] > 0]
     recorded: dict[str, Any] = {name: results[name] for name in ("step", "batch", "trial", "count", "sd")}
     parts: list[dict[str, Any]] = [
         {
@@ -92,6 +94,8 @@ def require_replaceable(path: Path, is_ours: Callable[[bytes], bool]) -> None:
             and (size := path.stat().st_size)
             and (size > 2**31 or not is_ours(path.read_bytes()))
         )
+    except PermissionError:
+        raise ValueError(in_use(path)) from None
     except OSError as error:
         raise ValueError(f"cannot write {path}: {error.strerror}; choose another place") from None
     if keep:

@@ -1,0 +1,334 @@
+"""Find the recorded file that a table without trial numbers repeats, corrects or continues."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path, PurePath
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchbandit.study.ledger.facts import Facts
+from torchbandit.tables.reader import Source
+from torchbandit.tables.table import Table
+
+# Totals of so many trials do not agree by chance.
+_MANY_TRIALS = 100
+
+
+class Origin(NamedTuple):
+    """A table's name, and that of its folder, which is None for a data frame."""
+
+    source: str
+    folder: str | None
+
+
+def origin_of(source: Source, name: str) -> Origin:
+    if isinstance(source, pd.DataFrame):
+        return Origin(name, None)
+    return Origin(name, Path(source).expanduser().resolve().parent.name.encode(errors="replace").decode())
+
+
+@dataclass(frozen=True)
+class File:
+    """A recorded file.
+
+    Attributes:
+        series: the step that recorded it first.
+        places: its standing rows, among `Facts.results`.
+        label: what messages call it.
+        kinship: 2 if it was recorded under the new table's name, 1 if from another folder, or else 0.
+        is_recent: whether no batch has been planned since.
+    """
+
+    series: int
+    places: np.ndarray
+    label: str
+    kinship: int
+    is_recent: bool
+
+
+@dataclass(frozen=True)
+class Version:
+    """The `old` rows of a file, at `old_places` among the results, paired with `new` ones of a table.
+
+    Attributes:
+        is_whole: whether the table has no further rows.
+        is_in_order: whether it begins with these rows, or is plainly the same rows sorted.
+    """
+
+    file: File
+    old: np.ndarray
+    new: np.ndarray
+    old_places: np.ndarray
+    new_places: np.ndarray
+    is_whole: bool
+    is_in_order: bool
+
+    @cached_property
+    def same(self) -> np.ndarray:
+        return same_results(self.old, self.new) & (self.old["count"] > 0)
+
+    @cached_property
+    def differing(self) -> int:
+        return int((~self.same & ~self.old["blank"]).sum())
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The different values that both have in the same places."""
+        return np.unique(self.old["mean"][self.same])
+
+    @property
+    def is_totals(self) -> bool:
+        return bool((self.old["count"] > 1).any())
+
+    @property
+    def has_same_counts(self) -> bool:
+        return bool((self.old["count"] == self.new["count"]).all())
+
+    @cached_property
+    def likeness(self) -> int:
+        """The cells that agree. A total has two, and a correction seldom changes both."""
+        old, new = self.old, self.new
+        if not self.is_totals:
+            return int((self.same & ~old["blank"]).sum())
+        sums = np.isclose(old["mean"] * old["count"], new["mean"] * new["count"], 1e-12, 0)
+        means = np.isclose(old["mean"], new["mean"], 1e-14, 0)
+        return int((old["count"] == new["count"]).sum() + (sums | means).sum())
+
+    @property
+    def is_repeat(self) -> bool:
+        agree = self.same | self.old["blank"] & self.new["blank"]
+        return self.is_whole and self.is_in_order and bool(agree.all())
+
+    @property
+    def is_edit(self) -> bool:
+        """Whether it is the file with a few values changed, or with more rows at its end."""
+        slightly = self.same.any() and self.differing <= max(1, int((self.old["count"] > 0).sum()) // 4)
+        # Results such as 0 and 1 can agree by chance; three different values in their places do not.
+        telling = len(self.values) >= 3 or (self.is_whole and self.file.is_recent)
+        return bool(self.is_in_order and slightly and telling)
+
+    @property
+    def has_grown(self) -> bool:
+        """Whether it is the file with gaps filled in, or with more rows or replicates anywhere."""
+        filled = (self.old["blank"] & ~self.new["blank"]).any()
+        values, file = self.values[~np.isnan(self.values)], self.file
+        if self.differing or not len(values) or (self.is_whole and not filled):
+            return False
+        if self.is_totals:
+            return file.kinship > 0 or (len(values) > 1 and self.old["count"].sum() >= _MANY_TRIALS)
+        if self.is_whole and self.is_in_order:
+            return file.kinship == 2
+        # Single results without noise repeat themselves in a later batch.
+        noisy = len(values) > len(np.unique(self.old["candidate"]))
+        kept_order = (np.diff(self.new_places) > 0).all()
+        fewest = 2 if file.kinship == 2 and not np.isin(values, (0, 1)).all() else 3
+        return bool(kept_order and len(values) >= fewest and (file.is_recent or noisy))
+
+    @property
+    def may_be_amended(self) -> bool:
+        by_name = bool(self.file.kinship and self.likeness)
+        return (self.is_whole and self.is_in_order) or self.is_edit or self.has_grown or by_name
+
+    @property
+    def rank(self) -> tuple[int, bool, int]:
+        return self.file.kinship, self.is_repeat, self.likeness
+
+
+def same_results(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    # Spreadsheets keep 15 digits.
+    close = [np.isclose(old[part], new[part], 1e-14, 0, equal_nan=True) for part in ("mean", "sd")]
+    return close[0] & close[1] & (old["count"] == new["count"])
+
+
+def earlier_version(
+    table: Table, rows: np.ndarray, origin: Origin, facts: Facts, amend: bool, batch: int | None
+) -> Version | None:
+    """The file that those `rows` which have no trial number are a version of. None if they are new."""
+    loose = np.flatnonzero(rows["trial"] == 0)
+    if not len(loose):
+        return None
+    files = _files(facts, origin)
+    versions = [*_pairings(files, rows, loose, facts)] if files else []
+    if not amend:
+        return _recognised(table, versions, batch)
+    if (version := _to_amend(table, versions, files, facts, batch)) is None and len(loose) == len(rows):
+        of_batch = "" if batch is None else f" of batch {batch}"
+        raise ValueError(
+            f"no recorded file{of_batch} has the ids of {table.source} in its order, so there is nothing to "
+            "`amend`; correct the whole file that was recorded, or take it back with undo"
+        )
+    return version
+
+
+def _recognised(table: Table, versions: list[Version], batch: int | None) -> Version | None:
+    """Without `amend`, a table is new unless its content shows otherwise."""
+
+    def may_be_meant(version: Version) -> bool:
+        return batch is None or batch in version.old["batch"]
+
+    known = [
+        v
+        for v in versions
+        if v.is_repeat or v.has_grown or (v.is_edit and (may_be_meant(v) or len(v.values) >= 3))
+    ]
+    if known:
+        return max(known, key=lambda v: (v.is_repeat, v.same.sum(), v.file.kinship, v.file.series))
+    alike = [v for v in versions if v.file.kinship and v.is_whole and v.has_same_counts and may_be_meant(v)]
+    # Single results have no counts that could repeat, so only an order of ids within one batch is a sign.
+    alike = [v for v in alike if v.is_totals or (v.is_in_order and v.file.is_recent and len(v.old) > 1)]
+    if not alike:
+        return None
+    version = max(alike, key=lambda v: (v.file.kinship, v.file.series))
+    shared = "name, ids and counts" if version.is_totals else "name and ids"
+    sign = f"{table.source} has the {shared} of {version.file.label}"
+    if version.is_totals and version.file.is_recent and version.file.kinship == 2:
+        raise ValueError(
+            f"{sign}, with other values, and no batch was planned since; use `amend` to correct that file, "
+            "or `again` if these results are new"
+        )
+    table.notes.append(
+        f"{sign}, but was recorded as new. If it is a correction, take it back with undo, and use `amend`."
+    )
+    return None
+
+
+def _to_amend(
+    table: Table, versions: list[Version], files: list[File], facts: Facts, batch: int | None
+) -> Version | None:
+    """The file that is meant: by the batch if one is named, then by its name, then by its content."""
+    fitting = [v for v in versions if v.may_be_amended]
+    if batch is not None:
+        fitting = _meant_for(batch, fitting)
+        files = [file for file in files if batch in facts.results["batch"][file.places]]
+    if not fitting:
+        return None
+    best = max(fitting, key=lambda v: (v.rank, v.file.series, len(v.old)))
+    if not best.is_repeat and (rivals := _rivals(best, fitting, files, facts)):
+        labels = [label for _, label in sorted({(f.series, f.label) for f in [best.file, *rivals]})]
+        raise ValueError(
+            f"it is unclear which file {table.source} is to `amend`: {' or '.join(labels[-4:])}; give it the "
+            "name and all the rows of that file, name its batch in `batch`, or go back to it with undo"
+        )
+    return best
+
+
+def _meant_for(batch: int, versions: list[Version]) -> list[Version]:
+    """The files of `batch`, or else one that was taken for another batch and is to move."""
+    within = [v for v in versions if batch in v.old["batch"]]
+    unchanged = [v for v in versions if v.is_repeat and v.file.kinship]
+    if unchanged and not any(v.file.kinship for v in within):
+        return unchanged
+    return within or [v for v in versions if v.file.kinship or v.is_repeat]
+
+
+def _rivals(best: Version, fitting: list[Version], files: list[File], facts: Facts) -> list[File]:
+    """The files that may be meant as well as `best`."""
+    others = [v for v in fitting if v.file.series != best.file.series]
+    rivals = [v.file for v in others if v.rank == best.rank and not _are_twins(v, best)]
+    if best.is_totals:
+        # The name says one file, and the counts say another.
+        closer = [v for v in others if v.likeness > best.likeness]
+        rivals += [v.file for v in closer if v.is_repeat or v.has_same_counts > best.has_same_counts]
+    if not (best.is_edit or best.has_grown):
+        # A file that has lost rows pairs with nothing, but may still be the one that is meant.
+        paired = {v.file.series for v in fitting}
+        unpaired = [file for file in files if file.series not in paired]
+        rivals += [file for file in unpaired if file.kinship > best.file.kinship]
+        if not (best.likeness or best.file.kinship):
+            ids = best.new["candidate"]
+            rivals += [f for f in unpaired if np.isin(ids, facts.results["candidate"][f.places]).all()]
+    return rivals
+
+
+def _are_twins(one: Version, other: Version) -> bool:
+    """Whether one file was recorded twice, so that it does not matter which is corrected."""
+    return len(one.old) == len(other.old) and bool(
+        (same_results(one.old, other.old) & (one.old["batch"] == other.old["batch"])).all()
+    )
+
+
+def _files(facts: Facts, origin: Origin) -> list[File]:
+    results = facts.results
+    loose = facts.standing_rows[results["trial"][facts.standing_rows] == 0]
+    last_plan = facts.batches[-1].step if facts.batches else 0
+    files = []
+    for first, found in sorted(pd.Series(loose).groupby(results["series"][loose]).indices.items()):
+        series, places = int(first), loose[found]
+        steps = [facts.steps[number - 1] for number in {series, *np.unique(results["step"][places]).tolist()}]
+        kinship = max(
+            _kinship(origin, step.detail["source"], step.detail.get("folder", origin.folder))
+            for step in steps
+        )
+        batch = results["batch"][places[0]]
+        label = (
+            f"{facts.steps[series - 1].detail['source']} (step {series}{f', batch {batch}' * bool(batch)})"
+        )
+        files.append(File(series, places, label, kinship, series > last_plan))
+    return files
+
+
+def _kinship(origin: Origin, source: str, folder: str | None) -> int:
+    """A workbook that is saved as CSV keeps its name."""
+    stems = {PurePath(name.casefold()) for name in (origin.source, source)}
+    stems = {name.with_suffix("") if name.suffix[1:].isalpha() else name for name in stems}
+    return 0 if origin.folder is None or len(stems) > 1 else 1 + (folder == origin.folder)
+
+
+def _pairings(files: list[File], rows: np.ndarray, loose: np.ndarray, facts: Facts) -> Iterator[Version]:
+    """Each file whose ids the table has. Empty rows may have been deleted, so also without those."""
+    filled = loose[~rows["blank"][loose]]
+    everything, results = _Rows(rows, loose, facts), _Rows(rows, filled, facts)
+    for file in files:
+        yield from everything.paired(file, file.places)
+        valued = file.places[~facts.results["blank"][file.places]]
+        if len(valued) and (len(valued) < len(file.places) or len(filled) < len(loose)):
+            yield from results.paired(file, valued)
+
+
+class _Rows:
+    """Some rows of a table. A candidate's first, second and further rows pair with those of a file."""
+
+    def __init__(self, rows: np.ndarray, places: np.ndarray, facts: Facts) -> None:
+        self._rows, self._places, self._facts = rows, places, facts
+        self._which = rows["candidate"][places]
+        self._sizes = np.bincount(self._which, minlength=len(facts.candidates))
+        self._starts = self._sizes.cumsum() - self._sizes
+
+    @cached_property
+    def _by_candidate(self) -> np.ndarray:
+        return np.argsort(self._which, kind="stable")
+
+    def paired(self, file: File, places: np.ndarray) -> Iterator[Version]:
+        if len(places) > len(self._places):
+            return
+        old = self._facts.results[places]
+        which, is_whole = old["candidate"], len(old) == len(self._places)
+        if is_in_order := bool((which == self._which[: len(old)]).all()):
+            partners = np.arange(len(old))
+        else:
+            turn = pd.Series(which).groupby(which).cumcount().to_numpy()
+            if (turn >= self._sizes[which]).any():
+                return
+            partners = self._by_candidate[self._starts[which] + turn]
+        new = self._rows[self._places[partners]]
+        if is_whole and not (is_in_order and same_results(old, new).all()):
+            moved = _as_if_sorted(old, new, self._facts, file.is_recent)
+            if moved is not None:
+                places, old, is_in_order = places[moved], old[moved], True
+        yield Version(file, old, new, places, self._places[partners], is_whole, is_in_order)
+
+
+def _as_if_sorted(old: np.ndarray, new: np.ndarray, facts: Facts, same_batch: bool) -> np.ndarray | None:
+    """The order of `old` that matches `new`, if `new` may be the same table sorted differently."""
+    moved = np.empty(len(old), int)
+    moved[np.lexsort((new["mean"], new["candidate"]))] = np.lexsort((old["mean"], old["candidate"]))
+    same, candidates = same_results(old[moved], new), len(np.unique(new["candidate"]))
+    if (new["count"] > 1).any():
+        return moved if same.all() or candidates == len(new) else None
+    # Single results without noise repeat themselves whenever a batch does.
+    values = len(np.unique(new["mean"]))
+    as_planned = not same_batch and (facts.per_candidate(new) == facts.open_counts).all()
+    return moved if same.all() and values >= 3 and (values > candidates or not as_planned) else None
