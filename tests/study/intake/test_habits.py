@@ -183,6 +183,35 @@ def test_replicates_that_follow_later_leave_the_first_counted_once(lab):
     assert sorted(lab.values()) == SIX
 
 
+@pytest.mark.parametrize(
+    "name, rows", [("results.csv", "A,1 / A,1 / B,2 / C,3"), ("more.csv", "A,1 / E,4 / B,2 / C,3")]
+)
+def test_results_without_noise_may_hold_an_earlier_files_values_again(lab, name, rows):
+    lab.start("id / A / B / C / E")
+    lab.record("id,reward / A,1 / B,2 / C,3")
+    assert "Recorded 4 results" in lab.record(f"id,reward / {rows}", name=name)
+
+
+@pytest.mark.parametrize("length, recognised", [(3, False), (15, True)])
+def test_a_growing_log_of_zeros_and_ones_is_recognised_once_chance_is_ruled_out(lab, length, recognised):
+    lab.start()
+    log = [f"{'ABC'[i % 3]},{i % 2}" for i in range(20)]
+    lab.record(" / ".join(["id,reward", *log[:length]]))
+    if not recognised:
+        assert "recorded as new" in lab.record(" / ".join(["id,reward", *log]))
+        lab.user.do("undo")
+    lab.record(" / ".join(["id,reward", *log]), *["--amend"] * (not recognised))
+    assert len(lab.values()) == 20
+
+
+def test_a_sheet_that_is_used_again_amends_its_latest_results(lab):
+    lab.start()
+    lab.record("id,reward / A,1 / B,2")
+    assert "recorded as new" in lab.record("id,reward / A,3000 / B,4000")
+    lab.record("id,reward / A,3 / B,4", "--amend")
+    assert lab.values() == [("A", 1), ("B", 2), ("A", 3), ("B", 4)]
+
+
 def test_replicates_of_a_planned_trial_answer_that_trial_alone(lab):
     lab.start()
     lab.issue(3, 0, 0, split=False)

@@ -83,13 +83,10 @@ def _replicates(table: Table, form: Form) -> tuple[Table, np.ndarray]:
     cells = np.column_stack([table.columns[one] for one in form.values])
     long = table.take(np.repeat(np.arange(len(table)), width))
     long = replace(long, columns={**long.columns, name: cells.ravel()})
-    try:
-        rows = _single_results(long, name, form)
-    except ValueError:
-        # A column that is at fault on its own gives the better message.
-        for one in form.values:
-            _single_results(table, one, form)
-        raise
+    # A column that is at fault on its own gives the better message.
+    for one in form.values:
+        replace(table, notes=[]).numbers(one, missing=NO_VALUE, remedy=_REMEDY)
+    rows = _single_results(long, name, form)
     if "trial" not in form.columns:
         return long, rows
     return table, _pooled(table, rows.reshape(-1, width))

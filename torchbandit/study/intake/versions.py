@@ -15,6 +15,8 @@ from torchbandit.tables.table import Table
 
 # Totals of so many trials do not agree by chance.
 _MANY_TRIALS = 100
+# Single results of few kinds are the same file once their agreement has less than this chance.
+_CHANCE = 1e-3
 
 
 class Origin(NamedTuple):
@@ -56,6 +58,7 @@ class Version:
     Attributes:
         is_whole: whether the table has no further rows.
         is_in_order: whether it begins with these rows, or is plainly the same rows sorted.
+        has_noise: whether a candidate's results in the table differ; None if none has two.
     """
 
     file: File
@@ -65,6 +68,7 @@ class Version:
     new_places: np.ndarray
     is_whole: bool
     is_in_order: bool
+    has_noise: bool | None
 
     @cached_property
     def same(self) -> np.ndarray:
@@ -121,11 +125,24 @@ class Version:
             return file.kinship > 0 or (len(values) > 1 and self.old["count"].sum() >= _MANY_TRIALS)
         if self.is_whole and self.is_in_order:
             return file.kinship == 2
-        # Single results without noise repeat themselves in a later batch.
-        noisy = len(values) > len(np.unique(self.old["candidate"]))
-        kept_order = (np.diff(self.new_places) > 0).all()
-        fewest = 2 if file.kinship == 2 and not np.isin(values, (0, 1)).all() else 3
-        return bool(kept_order and len(values) >= fewest and (file.is_recent or noisy))
+        # Single results without noise repeat themselves whenever their candidates do.
+        may_be_same = self.has_noise or (self.has_noise is None and file.kinship == 2 and file.is_recent)
+        if not may_be_same or (np.diff(self.new_places) < 0).any():
+            return False
+        if len(values) >= (2 if file.kinship == 2 and not np.isin(values, (0, 1)).all() else 3):
+            return True
+        repeats = np.unique(self.old["mean"][self.same], return_counts=True)[1]
+        return bool(file.kinship and repeats @ np.log(repeats / repeats.sum()) < np.log(_CHANCE))
+
+    @property
+    def is_lookalike(self) -> bool:
+        """Whether its name and shape are those of the file, although its values prove nothing."""
+        if not (self.file.kinship and self.has_same_counts):
+            return False
+        if self.is_totals:
+            return self.is_whole
+        begins_alike = self.file.is_recent if self.is_whole else not self.differing
+        return self.is_in_order and len(self.old) > 1 and begins_alike
 
     @property
     def may_be_amended(self) -> bool:
@@ -176,9 +193,7 @@ def _recognised(table: Table, versions: list[Version], batch: int | None) -> Ver
     ]
     if known:
         return max(known, key=lambda v: (v.is_repeat, v.same.sum(), v.file.kinship, v.file.series))
-    alike = [v for v in versions if v.file.kinship and v.is_whole and v.has_same_counts and may_be_meant(v)]
-    # Single results have no counts that could repeat, so only an order of ids within one batch is a sign.
-    alike = [v for v in alike if v.is_totals or (v.is_in_order and v.file.is_recent and len(v.old) > 1)]
+    alike = [v for v in versions if v.is_lookalike and may_be_meant(v)]
     if not alike:
         return None
     version = max(alike, key=lambda v: (v.file.kinship, v.file.series))
@@ -190,7 +205,8 @@ def _recognised(table: Table, versions: list[Version], batch: int | None) -> Ver
             "or `again` if these results are new"
         )
     table.notes.append(
-        f"{sign}, but was recorded as new. If it is a correction, take it back with undo, and use `amend`."
+        f"{sign}, but was recorded as new. If it corrects or continues that file, take it back with undo, "
+        "and use `amend`."
     )
     return None
 
@@ -227,7 +243,9 @@ def _meant_for(batch: int, versions: list[Version]) -> list[Version]:
 def _rivals(best: Version, fitting: list[Version], files: list[File], facts: Facts) -> list[File]:
     """The files that may be meant as well as `best`."""
     others = [v for v in fitting if v.file.series != best.file.series]
-    rivals = [v.file for v in others if v.rank == best.rank and not _are_twins(v, best)]
+    # A sheet of single results that is used again and again holds the latest of them.
+    reused = best.file.kinship == 2 and not best.is_totals
+    rivals = [v.file for v in others if v.rank == best.rank and not (reused or _are_twins(v, best))]
     if best.is_totals:
         # The name says one file, and the counts say another.
         closer = [v for v in others if v.likeness > best.likeness]
@@ -301,6 +319,14 @@ class _Rows:
     def _by_candidate(self) -> np.ndarray:
         return np.argsort(self._which, kind="stable")
 
+    @cached_property
+    def _has_noise(self) -> bool | None:
+        order = self._by_candidate[~np.isnan(self._rows["mean"][self._places[self._by_candidate]])]
+        repeats = np.diff(self._which[order]) == 0
+        return (
+            bool(np.diff(self._rows["mean"][self._places[order]])[repeats].any()) if repeats.any() else None
+        )
+
     def paired(self, file: File, places: np.ndarray) -> Iterator[Version]:
         if len(places) > len(self._places):
             return
@@ -318,7 +344,7 @@ class _Rows:
             moved = _as_if_sorted(old, new, self._facts, file.is_recent)
             if moved is not None:
                 places, old, is_in_order = places[moved], old[moved], True
-        yield Version(file, old, new, places, self._places[partners], is_whole, is_in_order)
+        yield Version(file, old, new, places, self._places[partners], is_whole, is_in_order, self._has_noise)
 
 
 def _as_if_sorted(old: np.ndarray, new: np.ndarray, facts: Facts, same_batch: bool) -> np.ndarray | None:
