@@ -268,6 +268,6 @@ def test_a_spread_is_read_by_its_name(site, name, value, flag):
 def test_other_spreads(site):
     site.record("id,n,mean,sem,sd / A,400,10,9,2", name="both.csv")
     site.record("id,n,mean,var / B,400,11,9", "--sd", "var", name="variance.csv")
-    assert "Left out se" in site.record("id,n,mean,se / C,400,12,yes", name="words.csv")
+    assert "Left out se" in site.record("id,n,mean,se / C,400,12,-1", name="words.csv")
     np.testing.assert_equal(site.facts().current["sd"], [2, 3, np.nan])
     assert "no standard deviation" in site.refuse("id,n,mean,CI95 / A,4,1,2", "--sd", "CI95")

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchbandit.study.ledger.candidates import Candidates, sheet_name
 from torchbandit.study.ledger.settings import counted
+from torchbandit.tables.numbers import read_number
 from torchbandit.tables.table import Table
 
 # The largest plate has 32 rows of 48 wells.
@@ -52,7 +53,7 @@ def as_wells(table: Table, candidates: Callable[[], Candidates]) -> Table | None
 
 def _grids(cells: np.ndarray, rows: np.ndarray) -> list[list[tuple[str, str, int]]]:
     """The wells of each grid among `cells`: their names, their cells and the rows of the file."""
-    labels = np.frompyfunc(lambda cell: cell[:8].upper().removesuffix(".0").lstrip("0"), 1, 1)(cells)
+    labels = np.frompyfunc(_label, 1, 1)(cells)
     is_letter, is_number = (
         np.frompyfunc(set(run).__contains__, 1, 1)(labels).astype(bool) for run in (_LETTERS, _NUMBERS)
     )
@@ -68,6 +69,10 @@ def _grids(cells: np.ndarray, rows: np.ndarray) -> list[list[tuple[str, str, int
             inside = np.s_[top + 1 : top + 1 + height, left + 1 : left + 1 + width]
             grids.append([*zip(wells.flat, cells[inside].flat, rows[inside].flat, strict=True)])
     return grids
+
+
+def _label(cell: str) -> str:
+    return f"{reading.value:g}" if (reading := read_number(cell)) else cell.upper()
 
 
 def _run_length(labels: np.ndarray, order: list[str]) -> int:

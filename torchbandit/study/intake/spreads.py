@@ -21,15 +21,19 @@ def find_spread(table: Table, name: str, outcome: str, others: list[str]) -> str
     # Beside a sum, a standard error may be that of the sum or of the mean.
     error = _ERROR if outcome == "mean" else r"s ?e ?m"
     fillers = {"of", "the", "mean", *_words(name).split()}
-    for pattern in (_DEVIATION, error):
-        for other in others:
-            if re.fullmatch(pattern, " ".join(word for word in _words(other).split() if word not in fillers)):
-                try:
-                    _checked(replace(table, notes=[]), other)
-                except ValueError as problem:
-                    table.notes.append(f"Left out {other}, since it cannot be read: {problem}.")
-                    continue
-                return other
+    bare = {
+        other: " ".join(word for word in _words(other).split() if word not in fillers) for other in others
+    }
+    called = [
+        other for pattern in (_DEVIATION, error) for other in others if re.fullmatch(pattern, bare[other])
+    ]
+    for other in (other for other in called if table.numeric_unit(other) is not None):
+        try:
+            _checked(replace(table, notes=[]), other)
+        except ValueError as problem:
+            table.notes.append(f"Left out {other}, since it cannot be read: {problem}.")
+        else:
+            return other
     return None
 
 
