@@ -158,7 +158,7 @@ class Study:
         with ExitStack() as file:
             with store.opened(self.path, write=True) as stored:
                 facts = stored.facts()
-                if is_new := stored.handover_failed(len(facts.batches)) and _is_untouched(facts):
+                if is_new := stored.handover_failed(len(facts.batches)) and bool(facts.open_counts.any()):
                     stored.add_handover(len(facts.batches), failed=False)
                 elif is_new := next or not facts.open_counts.any():
                     stored.add_plan(_next_counts(facts), counts)
@@ -347,11 +347,6 @@ def _next_counts(facts: Facts) -> np.ndarray:
     from torchbandit.study.planning import next_counts
 
     return next_counts(facts)
-
-
-def _is_untouched(facts: Facts) -> bool:
-    """Whether the latest batch has trials to run, and no results."""
-    return bool(facts.open_counts.any()) and not len(facts.rows_by_batch[-1])
 
 
 def _name(table: Table) -> str:

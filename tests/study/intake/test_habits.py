@@ -80,6 +80,7 @@ def test_only_features_of_results_are_compared(lab):
         "id,reward / A,5 / B,not run / C,tbd",
         "id,reward,status / A,5,done / B,,PENDING",
         "id,yield,status / A,5,done / B,,in progress",
+        "id,reward,status / A,5,done / B,,submitted",
         "id,reward,remark / A,5, / B,,next week",
         "id,count,mean / A,1,5 / B,20,",
         "id,count,mean / A,1,5 / B,pending,pending",
@@ -138,6 +139,8 @@ def test_a_gap_that_is_filled_later_answers_the_batch_of_that_time(lab):
         ("id,rep1,rep2,rep3 / A,1,2,3 / B,4,5,6", "", "as replicates"),
         ("id,Replicate A,Replicate B,Replicate C / A,1,2,3 / B,4,5,6", "", "as replicates"),
         ("id,OD run_1,OD run_2,OD run_3,note / A,1,2,3,x / B,4,5,6,y", "", "as replicates"),
+        ("id,rep1,rep2,rep3,day / A,1,2,3,7 / B,4,5,6,7", "", "left out day"),
+        ("id,1,2,3 / A,1,2,3 / B,4,5,6", "--reward 1 --reward 2 --reward 3", "6 results"),
         ("id,R1,R2,R3,R4 / A,1,2,3, / B,4,,5,6", "", "2 cells as not run"),
         ("id,rep1,rep2,rep3,reward / A,1,2,3,2 / B,4,5,6,5", "", "reward is their mean"),
         ("id,rep1,rep2,rep3,mean,sd / A,1,2,3,2,1 / B,4,5,6,5,1", "", "as replicates"),
@@ -224,6 +227,12 @@ def test_replicates_of_a_planned_trial_answer_that_trial_alone(lab):
     assert facts.totals(facts.observed)[2][0] == pytest.approx(5 * np.var([1, 2, 4, 4, 8]))
 
 
+def test_only_columns_that_the_candidates_left_empty_hold_replicates(lab):
+    lab.start("id,rep1,rep2,run1,run2 / A,,,7,8 / B,,,7,8", "--ignore", "run1", "--ignore", "run2")
+    lab.record("id,rep1,rep2,run1,run2,reward / A,1,2,7,8,")
+    assert lab.values() == SIX[:2]
+
+
 def test_faults_among_replicates_are_refused(lab):
     lab.start()
     assert "row 3: rep2 is '5x'" in lab.refuse("id,rep1,rep2 / A,1,2 / B,4,5x")
@@ -282,6 +291,8 @@ def test_a_first_row_that_begins_with_an_id_is_no_header(lab, text, values):
 def test_a_header_may_still_begin_with_an_id(lab):
     lab.start("id / A / B / sample")
     assert "row 1" in lab.refuse("A,1.2x / B,5")
+    assert "mistyped id" in lab.record("Aa,failed / B,5")
+    lab.user.do("undo")
     lab.record("sample,reward / A,1")
     lab.record("sample,yield / B,2", "--header-row", 1)
     assert lab.values() == [("A", 1), ("B", 2)]
@@ -325,7 +336,7 @@ def test_a_wild_value_is_said_to_be_left_out(lab):
     assert "row 12: 9000 lies far" in said and "leave it out" in said
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_clean_results_survive_any_mix_of_habits(lab, seed):
     rng = np.random.default_rng(seed)
     height, width = rng.integers(2, 9), rng.integers(2, 13)

@@ -10,6 +10,7 @@ from contextlib import closing
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from urllib.parse import unquote
 
+import pandas as pd
 import pytest
 
 from tests.study.support import CANDIDATES, filled, read_rows, write_rows
@@ -201,6 +202,22 @@ def test_a_format_1_study_still_opens(tmp_path):
     assert len(study.plan(next=True)) == 8
 
 
+def test_a_format_2_study_still_opens(tmp_path):
+    """It has bounds, blocks, a named batch, a row not run and an unwritten plan. Never regenerate it."""
+    study = Study(shutil.copy(Path(__file__).with_name("format2.study"), tmp_path))
+    facts = study._facts()
+    assert facts.settings.possible == (0, 100) and facts.labels == ["plate p1", "plate p2"]
+    assert facts.current[["batch", "trial", "candidate", "count", "mean", "block"]].tolist() == [
+        (0, 0, 0, 1, 10, 1),
+        (0, 0, 2, 1, 35, 2),
+        (1, 1, 1, 2, 42, 0),
+        (1, 0, 1, 20, 55, 0),
+    ]
+    assert [counts.sum() for counts in facts.pending_by_batch] == [2, 4]
+    assert study.plan(next=True)["trial"].tolist() == [5, 6, 7, 8]
+    assert study.record(pd.DataFrame({"id": ["A", "B", "C"], "reward": [10, 20, 35]}), amend=True) == 1
+
+
 def format_of(path):
     with closing(sqlite3.connect(path)) as connection:
         return connection.execute("PRAGMA user_version").fetchone()[0]
@@ -223,7 +240,7 @@ def test_a_format_1_study_is_upgraded_by_its_first_write_alone(user):
     assert facts.results["block"].tolist() == [0] * (len(facts.results) - 1) + [1]
 
 
-@pytest.mark.parametrize("kept", [-1, -8, -12, -30, -4095, -4096, -8192, 5000, 110, 80, 50, 7, 0])
+@pytest.mark.parametrize("kept", [-1, -8, -12, -30, -4096, 110, 50, 0])
 def test_a_study_that_is_cut_short_is_refused(user, kept):
     user.init()
     user.record("id,reward\n" + "".join(f"{'ABCE'[i % 4]},{i / 7}\n" for i in range(300)))

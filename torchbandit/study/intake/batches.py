@@ -5,16 +5,18 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchbandit.study.intake.forms import STATUS, Form
+from torchbandit.study.intake.forms import Form
 from torchbandit.study.ledger.facts import SPLIT_REPORTED, Batch, Facts
 from torchbandit.study.ledger.settings import counted
-from torchbandit.tables.cells import key
 from torchbandit.tables.table import Table
 
 UNDECIDED = -1
 # Totals answer a list of trials only if this share of them fits into what is pending of it.
 _FITTING = 0.75
-_MISHAP = re.compile(r"\b(fail|error|crash|abort|contaminat|invalid|lost|broke|spill)", re.IGNORECASE)
+_MISHAP = re.compile(
+    r"\b(fail|error|crash|abort|contaminat|invalid|void|lost|broke|spill|dead|died|discard|timed? ?out)",
+    re.IGNORECASE,
+)
 
 
 def require_batch(table: Table, rows: np.ndarray, facts: Facts, batch: int | None) -> None:
@@ -37,9 +39,7 @@ def settle_blanks(table: Table, form: Form, rows: np.ndarray, facts: Facts) -> t
     is_new = rows["amends"] == 0
     empty = rows["blank"] & (rows["count"] > 0) & (rows["trial"] == 0) & is_new
     for name in form.others:
-        said = table.columns[name][empty]
-        is_status = bool(STATUS.fullmatch(key(name)))
-        empty[empty] = [not (cell if is_status else _MISHAP.search(cell)) for cell in said]
+        empty[empty] = [not _MISHAP.search(cell) for cell in table.columns[name][empty]]
     if empty.any():
         unanswered = facts.pending - facts.per_candidate(rows[~empty & (rows["batch"] == UNDECIDED)])
         unanswered -= np.bincount(rows["candidate"][is_new & (rows["trial"] > 0)], minlength=len(unanswered))

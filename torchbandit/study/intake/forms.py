@@ -7,8 +7,10 @@ from typing import TypeAlias
 
 from torchbandit.study.intake.replicates import choose_replicates, tell_of_left_out
 from torchbandit.study.intake.spreads import find_spread
+from torchbandit.study.intake.words import NO_VALUE
 from torchbandit.study.ledger.candidates import RESERVED, Candidates, sheet_name
 from torchbandit.tables.cells import key
+from torchbandit.tables.numbers import read_number
 from torchbandit.tables.table import Table
 from torchbandit.tables.writer import escape
 
@@ -50,7 +52,9 @@ def find_form(table: Table, candidates: Candidates, named: Named) -> Form:
     if len({*taken}) < len(taken):
         raise ValueError("two options name the same column; give each its own")
     columns = _find_columns(table, candidates, {what: names[0] for what, names in asked.items()}, taken)
-    own = {key(sheet_name(column.name)) for column in candidates.columns}
+    # A column that the candidates left empty is there to be filled in.
+    described = zip(candidates.columns, candidates.cells.T, strict=True)
+    own = {key(sheet_name(c.name)) for c, cells in described if c.role != "ignored" or cells.any()}
     others = [c for c in table.columns if c not in {*columns.values(), *taken} and key(c) not in own]
     if replicates := asked.get("reward") or choose_replicates(table, columns, others, asked.keys()):
         columns["reward"] = replicates[0]
@@ -123,7 +127,11 @@ def _guess_reward(table: Table, candidates: Candidates, columns: dict[str, str])
         rest = [name for name in rest if not STATUS.fullmatch(key(name))]
     if not {*OUTCOMES, "count"} & columns.keys() and len(rest) == 1:
         columns["reward"] = rest[0]
-        table.notes.append(f"Took {rest[0]} as the reward.")
+        is_value = not table.find(candidates.id_name) and (
+            read_number(rest[0]) or rest[0].lower() in NO_VALUE
+        )
+        doubt = " If the first row is a result with a mistyped id, take this back with undo, and correct it."
+        table.notes.append(f"Took {rest[0]} as the reward.{doubt * bool(is_value)}")
 
 
 def _outcome(table: Table, columns: dict[str, str], replicates: list[str]) -> str:

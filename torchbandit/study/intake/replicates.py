@@ -36,7 +36,11 @@ def choose_replicates(
             f"Took {_listed(family)} as replicates, each a result. {summary} is their mean, and was left out."
         )
     else:
-        table.notes.append(f"Took {_listed(family)} as replicates, each a result; `reward` names others.")
+        unused = [name for name in others if name not in family and table.numeric_unit(name) is not None]
+        rest = f", and left out {_listed(unused)}" * bool(unused)
+        table.notes.append(
+            f"Took {_listed(family)} as replicates, each a result{rest}; `reward` names others."
+        )
     return family
 
 

@@ -12,7 +12,8 @@ from torchbandit.tables.numbers import MISSING
 FAILED = MISSING | {"failed", "fail"}
 _WAITING = (
     "pending, planned, queued, scheduled, waiting, running, ongoing, in progress, tbd, tba, todo, to do, "
-    "not run, not yet, not yet run, not run yet, not started, not done, not tested, untested"
+    "not run, not yet, not yet run, not run yet, not started, not done, not tested, untested, "
+    "awaiting, awaiting results, on hold, postponed"
 )
 NOT_RUN = frozenset(
     form.format(words.replace(" ", gap))
