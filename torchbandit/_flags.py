@@ -34,7 +34,7 @@ class _Once(argparse.Action):
     def __call__(
         self, parser: argparse.ArgumentParser, options: Any, value: Any, flag: str | None = None
     ) -> None:
-        if (first := getattr(options, self.dest, value)) != value:
+        if repr(first := getattr(options, self.dest, value)) != repr(value):
             reason = "a study has only one control" if self.dest == "control" else "it takes only one value"
             parser.error(f"{flag} is given twice, as {first!r} and {value!r}, but {reason}; leave one out")
         setattr(options, self.dest, value)
@@ -147,7 +147,7 @@ def _record_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("columns that have other names")
     for name, about in columns.items():
         group.add_argument(
-            f"--{name}", metavar="COL", action="append" if name == "reward" else None, help=about
+            f"--{name}", metavar="COL", action="append" if name == "reward" else _Once, help=about
         )
 
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from torchbandit.study.intake.candidates import read_candidates, read_more
 from torchbandit.study.intake.layouts import open_results
+from torchbandit.study.intake.pairing import origin_of
 from torchbandit.study.intake.results import Request, new_results
-from torchbandit.study.intake.versions import origin_of
 from torchbandit.study.judging import assess
 from torchbandit.study.ledger import store
 from torchbandit.study.ledger.candidates import Candidates, sheet_name

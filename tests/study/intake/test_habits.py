@@ -182,8 +182,10 @@ def test_replicates_that_are_left_out_are_named(lab, text, flags, left_out):
 def test_replicates_that_follow_later_leave_the_first_counted_once(lab):
     lab.start()
     lab.record("id,rep1,rep2,rep3 / A,1,2,3 / B,4,5,6", "--reward", "rep1")
-    assert lab.study.record("results.csv", reward=["rep1", "rep2", "rep3"]) == 4
+    assert lab.study.record("results.csv", reward=["rep1", "rep2"]) == 2
+    assert lab.study.record("results.csv") == 2
     assert sorted(lab.values()) == SIX
+    assert "--amend" in lab.refuse("id,rep1,rep2,rep3 / A,1,2,3 / B,4,5,7")
 
 
 @pytest.mark.parametrize(

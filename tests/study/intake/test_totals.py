@@ -265,6 +265,14 @@ def test_a_spread_is_read_by_its_name(site, name, value, flag):
     assert ("standard error of the mean, so" in said) == (value != 1)
 
 
+def test_a_spread_that_is_added_later_counts_no_total_twice(site):
+    site.record("id,n,mean / A,400,10 / B,400,10.5")
+    site.issue(100, 100, 0)
+    site.record("id,n,mean,sem / A,400,10,0.05 / B,400,10.5,0.1", name="with sem.csv")
+    assert site.facts().current["sd"].tolist() == [1, 2]
+    assert "--amend" in site.refuse("id,n,mean,sd / A,400,10,3 / B,400,10.5,4", name="with sd.csv")
+
+
 def test_other_spreads(site):
     site.record("id,n,mean,sem,sd / A,400,10,9,2", name="both.csv")
     site.record("id,n,mean,var / B,400,11,9", "--sd", "var", name="variance.csv")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchbandit.study.intake.versions import Version, same_results
+from torchbandit.study.intake.pairing import Version, same_results
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.settings import counted
 from torchbandit.tables.table import Table
@@ -23,7 +23,8 @@ def reconcile(
     loose = new["trial"] == 0
     # An empty cell takes nothing back: several people may each fill in a part of one plan.
     unchanged = same_results(old, new) | new["blank"]
-    if (changed := ~unchanged & ~old["blank"]).any() and not amend:
+    gains_spread = same_results(old, new, ("mean",)) & np.isnan(old["sd"])
+    if (changed := ~unchanged & ~old["blank"] & ~gains_spread).any() and not amend:
         raise ValueError(_change_in_words(table, known[changed], old[changed], new[changed], version))
     # Naming the blocks afterwards changes no value, and nor does marking an empty cell as not run.
     unchanged &= (new["block"] == 0) | (new["block"] == old["block"]) | new["blank"]

@@ -11,9 +11,10 @@ from torchbandit.study.intake.batches import UNDECIDED, require_batch, settle_ba
 from torchbandit.study.intake.changes import require_planned_features
 from torchbandit.study.intake.forms import Named, find_form
 from torchbandit.study.intake.identities import identify
+from torchbandit.study.intake.pairing import Origin
 from torchbandit.study.intake.reconcile import reconcile
 from torchbandit.study.intake.values import read_values
-from torchbandit.study.intake.versions import Origin, earlier_version
+from torchbandit.study.intake.versions import earlier_version
 from torchbandit.study.ledger.blocks import MOST_BLOCKS
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.settings import MOST_BATCHES
