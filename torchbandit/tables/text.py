@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from torchbandit.tables.files import write_file
+from torchbandit.tables.text_model import DEFAULT_MODEL, located, pooling_of
 
-DEFAULT_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 TEXT_FEATURES = 32
 MOST_TEXTS = 200_000
 CACHE_FORMAT = 1
@@ -26,6 +26,7 @@ def embed(texts: Sequence[str], model: str = DEFAULT_MODEL) -> np.ndarray:
     """Features `[len(texts), m]` of distinct texts: their embeddings' first principal components."""
     if len(texts) > MOST_TEXTS:
         raise ValueError(f"a `text` column may hold {MOST_TEXTS:,} different texts, not {len(texts):,}")
+    model = located(model)
     path = _cache_path(texts, model)
     # The cache only saves time, so one that is damaged or cannot be written is no error.
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
@@ -41,7 +42,7 @@ def embed(texts: Sequence[str], model: str = DEFAULT_MODEL) -> np.ndarray:
 
 
 def sentence_embeddings(texts: Sequence[str], model: str) -> np.ndarray:
-    """The mean of each text's token vectors, scaled to length 1, `[len(texts), width]`."""
+    """Each text's token vectors, pooled as the model asks and scaled to length 1, `[len(texts), width]`."""
     import torch
     from tqdm import tqdm
 
@@ -57,6 +58,12 @@ def sentence_embeddings(texts: Sequence[str], model: str) -> np.ndarray:
             f"cannot load the text model {model!r}; check the connection, or set `text_model` to a "
             "Hugging Face name or a folder"
         ) from error
+    with _quiet_loading():
+        pooling = pooling_of(model)
+    if encoder.config.is_encoder_decoder or tokenizer.pad_token is None:
+        raise ValueError(
+            f"{model!r} is no sentence encoder; choose another `text_model`, such as {DEFAULT_MODEL}"
+        )
     # Texts of like length share a pass, which spares most of the padding.
     order = np.argsort([len(text) for text in texts], kind="stable")
     longest = min(_MOST_TOKENS, tokenizer.model_max_length)
@@ -66,7 +73,10 @@ def sentence_embeddings(texts: Sequence[str], model: str) -> np.ndarray:
         tokens = tokenizer(some, padding=True, truncation=True, max_length=longest, return_tensors="pt")
         with torch.inference_mode():
             vectors = encoder(**tokens).last_hidden_state.float()
-        summed = (vectors * tokens["attention_mask"][..., None]).sum(1)
+        mask = tokens["attention_mask"]
+        if pooling == "cls":
+            mask = mask * (mask.cumsum(1) == 1)
+        summed = (vectors * mask[..., None]).sum(1)
         parts.append(torch.nn.functional.normalize(summed, dim=-1).numpy())
     return np.concatenate(parts)[order.argsort()]
 
@@ -110,7 +120,10 @@ def cache_folder() -> Path:
 
 def _cache_path(texts: Sequence[str], model: str) -> Path:
     # A model in a folder may be trained further under the same name.
-    files = sorted(Path(model).iterdir()) if Path(model).is_dir() else []
-    version = [(file.name, file.stat().st_mtime_ns) for file in files]
+    folder = Path(model)
+    files = sorted([*folder.iterdir(), *folder.glob("*/config.json")]) if folder.is_dir() else []
+    version: list[object] = [(file.name, file.stat().st_mtime_ns) for file in files]
+    # Entries without this mark were mean-pooled, whatever their model asked for.
+    version += ["own pooling"] * (model != DEFAULT_MODEL)
     digest = hashlib.sha256(json.dumps([model, version, TEXT_FEATURES, list(texts)]).encode()).hexdigest()
     return cache_folder() / f"text-{CACHE_FORMAT}-{digest[:32]}.npz"
