@@ -136,7 +136,7 @@ def test_layouts(tmp_path, text, names, rows):
         ("a,b\n1,2\n3,4,5\n6,7\n8,9", "row 3: 3 cells"),
         ('a,b\n1,"x\n2,y', "row 2: a quote"),
         ("a,b\n1,x\nhigh,y\n3,z", "row 3: a is 'high'.*`categorical`"),
-        ("a,b\n1 mg,x\n2 mg,y\n3 g,z", "row 4: a is '3 g'"),
+        ("a,b\n1 mg,x\n2 mg,y\n3 mL,z", "row 4: a is '3 mL'"),
         ("a\tb\n1,234\tx\n2,500\ty", "row 2.*`decimal`"),
         ("a,b\n50%,x\n0.7,y", "row 3.*fraction"),
         ("a,b\n\u0432\u043e\u0434\u0430,1".encode("cp1251"), "`encoding`"),

@@ -4,8 +4,8 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,18 +14,38 @@ MOST_BYTES = 500 * 10**6
 MOST_ROWS = 5 * 10**6
 MOST_COLUMNS = 2_000
 MOST_CELLS = 5 * 10**7
+# How many rows are looked at to tell what a column holds.
+TOP_ROWS = 60
+ID_NAMES = ("id", "name", "candidate", "variant", "arm")
 _CELLS_AT_ONCE = 200_000
 # Terminal colours, control characters other than tab and newline, and marks without width.
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0b-\x1f\x7f\u200b\ufeff\ufffe\uffff\ud800-\udfff]")
 _SPACES = re.compile(r"[\xa0\u2009\u202f]")
 
 
+class Merge(NamedTuple):
+    """The first and last rows and columns of merged cells, counted from 0."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+
 @dataclass
 class Grid:
-    """A file's cells `[rows, columns]`, and how many fields each row had `[rows]`."""
+    """A file's cells `[rows, columns]`, and how many fields each row had `[rows]`.
+
+    Attributes:
+        exact: percentages, and cells such as 1.234, that a workbook holds as numbers.
+        money: for each column with a currency format, the last row that has it.
+    """
 
     cells: np.ndarray
     lengths: np.ndarray
+    merges: list[Merge] = field(default_factory=list)
+    exact: set[str] = field(default_factory=set)
+    money: dict[int, int] = field(default_factory=dict)
 
 
 def clean(cell: str) -> str:

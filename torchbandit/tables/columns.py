@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchbandit._memory import require_memory
+from torchbandit.tables.mixtures import without_rounding
 from torchbandit.tables.table import Table
 from torchbandit.tables.text import DEFAULT_MODEL, TEXT_FEATURES, embed
 
@@ -91,15 +92,19 @@ def encode(
 ) -> Features:
     """Features of `count` rows. A missing number is its column's mean; an empty category is a level."""
     used = [column for column in columns if column.role != "ignored"]
-    _require_room(used, values, count)
-    blocks = {column.name: _encode_one(column, values[column.name], text_model) for column in used}
+    require_room(used, values, count)
+    exact = without_rounding({column.name: values[column.name] for column in used})
+    blocks = {column.name: _encode_one(column, exact[column.name], text_model) for column in used}
     parts = list(blocks.values())
     # Centred first, so that no product depends on where a scale has its zero.
     curved = [
         (_standard(blocks[column.name].values), blocks[column.name]) for column in used if column.quadratic
     ]
     for centred, block in curved:
-        if block.kinds == ["number"] and len(np.unique(centred)) > 2:
+        if block.kinds != ["number"]:
+            continue
+        # Levels are counted as typed, since making a mixture exact may split one.
+        if len(np.unique(centred)) > 2 and len(np.unique(values[block.names[0]])) > 2:
             parts.append(Features(centred**2, [f"{block.names[0]} squared"], ["product"]))
     for (left, first), (right, second) in combinations(curved, 2):
         names = [f"{one} * {other}" for one in first.names for other in second.names]
@@ -158,7 +163,8 @@ def _encode_one(column: Column, values: np.ndarray, text_model: str) -> Features
     return Features(matrix, names, [column.role] * len(names))
 
 
-def _require_room(columns: Sequence[Column], values: Mapping[str, np.ndarray], count: int) -> None:
+def require_room(columns: Sequence[Column], values: Mapping[str, np.ndarray], count: int) -> None:
+    """Refuse `columns` in use that would make too many features."""
     widths = {
         column: {"number": 1, "text": TEXT_FEATURES}.get(column.role) or len(pd.unique(values[column.name]))
         for column in columns

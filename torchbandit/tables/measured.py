@@ -13,6 +13,8 @@ from torchbandit.tables.columns import (
     group_rows,
     linear_arms,
 )
+from torchbandit.tables.mixtures import find_mixtures
+from torchbandit.tables.overlaps import mixture_note
 from torchbandit.tables.table import Table
 
 
@@ -27,7 +29,9 @@ def measured_arms(
     if target in values or target == id:
         raise ValueError(f"{target} is the `target`, so no other option may name it")
     arm, first = _arms_of_rows(data, id, values)
-    features = encode(columns, {name: cells[first] for name, cells in values.items()}, len(first), text_model)
+    of_arms = {name: cells[first] for name, cells in values.items()}
+    features = encode(columns, of_arms, len(first), text_model)
+    data.notes += [mixture_note(mixture) for mixture in find_mixtures(of_arms) if mixture.rounded]
     for column in columns:
         name = column.name
         if column.role == "number" and (gaps := np.isnan(values[name]).sum()):

@@ -17,7 +17,6 @@ _DECORATED = re.compile(r"([+-]?)(?:[$€£¥] ?)?([+-]?)([0-9.,' ]*[0-9]\.?)([e
 _UNCLEAR = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 # Groups of three, or India's groups of two before the last three.
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([.,' ])(?:(?:[0-9]{3}\1)*|(?:[0-9]{2}\1)*)[0-9]{3}")
-_UNIT = re.compile(r"(.*[0-9])( [^\W\d][^\s\d]*| ?°[CF]?|[^\W\d]{2,}(?:/[^\W\d]+)?)")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'"})
 
 
@@ -73,12 +72,6 @@ def read_numbers(cells: np.ndarray) -> np.ndarray:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
-
-
-def split_unit(cell: str) -> tuple[str, str]:
-    """'12 mg' as '12' and 'mg'. Anything else, such as the label '3a', has no unit."""
-    match = _UNIT.fullmatch(cell) if len(cell) < 60 else None
-    return (match[1], match[2].strip()) if match and read_number(match[1]) else (cell, "")
 
 
 def _read_decorated(cell: str) -> Reading | None:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
@@ -48,15 +49,14 @@ def read_table(
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{name} is an old xls file or has a password; save it as plain xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
-        grid, exact = read_workbook(name, data, None if sheet is None else str(sheet), keys, notes)
+        grid = read_workbook(name, data, None if sheet is None else str(sheet), keys, notes)
         separator = None
     elif sheet is not None:
         raise ValueError(f"{name} is a text file and has no sheets; leave out `sheet`")
     else:
         grid, separator = read_delimited(name, data, encoding, decimal, notes)
-        exact = set()
-    columns, rows, has_header = extract(name, grid, header_row, keys, separator is None, notes)
-    return Table(name, columns, rows, separator, decimal, has_header, notes, exact)
+    table = extract(name, grid, header_row, keys, separator is None, notes)
+    return replace(table, separator=separator, decimal=decimal)
 
 
 def _read_bytes(path: Path) -> bytes:

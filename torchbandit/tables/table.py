@@ -5,11 +5,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from torchbandit._options import suggest
 from torchbandit.tables.cells import key, shown
-from torchbandit.tables.numbers import MISSING, Reading, is_missing, read_number, read_numbers, split_unit
+from torchbandit.tables.number_column import NumberColumn
+from torchbandit.tables.numbers import MISSING, is_missing, read_number
+from torchbandit.tables.quantities import numeric_unit
 
 LARGEST_NUMBER = 1e40
 _OTHER_MARK = {".": ",", ",": "."}
@@ -28,6 +29,8 @@ class Table:
         has_header: False if the columns' names were made up.
         notes: everything that was skipped or assumed, for the user to see.
         exact: cells such as 1.234 that came as numbers, not as text, so that their point is no doubt.
+        merged: for each column with merged cells, the numbers of the rows that share another cell's value.
+        money: the columns that a workbook shows with a currency.
     """
 
     source: str
@@ -38,6 +41,8 @@ class Table:
     has_header: bool = True
     notes: list[str] = field(default_factory=list)
     exact: set[str] = field(default_factory=set)
+    merged: dict[str, np.ndarray] = field(default_factory=dict)
+    money: set[str] = field(default_factory=set)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -83,52 +88,48 @@ class Table:
         name: str,
         *,
         missing: Collection[str] = MISSING,
-        unit: str = "",
+        unit: str | None = None,
         whole: bool = False,
         remedy: str = "correct it, or leave the cell empty",
     ) -> np.ndarray:
         """A column as float64 `[rows]`, NaN where it is missing. Any other word is an error.
 
         Args:
-            unit: a unit that may follow each number.
+            unit: a feature's unit, or '' if it has none. Without it the column holds outcomes, which no
+                two rows can share.
             whole: the column counts something, so 1,234 and 1.234 are both 1234.
         """
-        codes, distinct = pd.factorize(self.columns[name])
-        if unit:
-            distinct = np.array([cell.removesuffix(unit).rstrip() or cell for cell in distinct], object)
-        readings = read_numbers(distinct)
-        values, marks, unclear, percent = (readings[part] for part in Reading._fields)
-        words = np.isnan(values)
-        words[words] = [cell.lower() not in missing for cell in distinct[words]]
-        self.reject(words[codes], name, f"which is not a number; {remedy}")
-        nearby = {mark for mark in _OTHER_MARK if (marks[~unclear] == mark).any()}
-        unclear[unclear] = [cell not in self.exact for cell in distinct[unclear]]
-        for mark in np.unique(marks[unclear]):
-            these = unclear & (marks == mark)
-            if self._groups_digits(name, str(mark), nearby, these[codes], whole):
-                values[these] = (values[these] * 1000).round()
-        self.reject((abs(values) > LARGEST_NUMBER)[codes], name, "which is too large; use larger units")
-        unsigned = ~percent & (abs(values) > 0)
-        if percent.any() and (abs(values[unsigned]) <= 1).all():
-            problem = "beside percentages, so it may be a fraction; give every number a % sign, or none"
-            self.reject(unsigned[codes], name, problem)
-        return values[codes]
+        column = NumberColumn(self, name, unit or "", missing)
+        if not whole:
+            column.read_truths()
+        column.read_quantities(remedy)
+        column.refuse_words(remedy)
+        self._settle_marks(column, whole)
+        column.convert_units()
+        column.reject(abs(column.values) > LARGEST_NUMBER, "which is too large; use larger units")
+        column.require_one_currency()
+        column.require_one_scale()
+        values = column.values[column.codes]
+        if unit is None and not whole and name in self.merged:
+            shared = np.isin(self.rows, self.merged[name]) & ~np.isnan(values)
+            self.reject(
+                shared, name, "in a merged cell, so it would count twice; give each result its own cell"
+            )
+        return values
 
     def numeric_unit(self, name: str) -> str | None:
-        """None unless at least half of a column's values are numbers; then the unit they share, or ''."""
-        codes, distinct = pd.factorize(self.columns[name])
-        counts, words = np.bincount(codes), np.isnan(read_numbers(distinct)["value"])
-        by_unit: dict[str, int] = {}
-        total = plain = int(counts[~words].sum())
-        for cell, count in zip(distinct[words], counts[words].tolist(), strict=True):
-            if not is_missing(cell):
-                total += count
-                if unit := split_unit(cell)[1]:
-                    by_unit[unit] = by_unit.get(unit, 0) + count
-        unit = max(by_unit, key=by_unit.__getitem__, default="")
-        if by_unit.get(unit, 0) > plain and 2 * (plain + by_unit[unit]) > total:
-            return unit
-        return "" if plain and 2 * plain >= total else None
+        """None unless a column is meant as numbers; then the unit to read them in, or ''."""
+        return numeric_unit(self.columns[name])
+
+    def _settle_marks(self, column: NumberColumn, whole: bool) -> None:
+        """Multiply the likes of 1,234 by 1000 where their mark separates thousands."""
+        marks, unclear = column.readings["mark"], column.readings["unclear"]
+        nearby = {mark for mark in _OTHER_MARK if (marks[~unclear] == mark).any()}
+        unclear[unclear] = [cell not in self.exact for cell in column.cells[unclear]]
+        for mark in np.unique(marks[unclear]):
+            these = unclear & (marks == mark)
+            if self._groups_digits(column.name, str(mark), nearby, these[column.codes], whole):
+                column.values[these] = (column.values[these] * 1000).round()
 
     def _groups_digits(self, name: str, mark: str, nearby: set[str], cells: np.ndarray, whole: bool) -> bool:
         """Whether `mark` separates thousands in `cells` such as 1,234, given the column's clear marks."""
@@ -138,9 +139,15 @@ class Table:
             {_OTHER_MARK[mark]} if whole and (mark == "," or self.separator == ";") else None
         )
         evidence = evidence or self._clear_marks
-        if evidence == {mark} or (mark == "." and self.separator == "," and "," not in nearby):
+        between_commas = self.separator == "," and len(self.columns) > 1
+        if not evidence and mark == "." and self.separator != ";" and not between_commas:
+            cell = self.columns[name][first := int(cells.argmax())]
+            self.notes.append(
+                f"{self.where(first)}: {name} is {cell}, which was read with a decimal point; "
+                f"if it means {cell.replace('.', '', 1)}, set `decimal` to a comma."
+            )
             return False
-        if not evidence and mark == "." and self.separator != ";":
+        if evidence == {mark} or (mark == "." and self.separator == "," and "," not in nearby):
             return False
         # Programs separate by commas where the point is the decimal mark, and by semicolons elsewhere.
         if not evidence and mark == ",":

@@ -4,7 +4,8 @@ import datetime
 import io
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ import pandas as pd
 
 from torchbandit.tables.cells import as_text
 from torchbandit.tables.numbers import read_number
-from torchbandit.tables.workbook import MOST_WORKBOOK_CELLS
+from torchbandit.tables.workbook import ESCAPED, MOST_WORKBOOK_CELLS
 
 _EXCEL_ROWS = 2**20
 _FORMULA = re.compile(r"'*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
+_LIKE_AN_ESCAPE = re.compile(f"(?={ESCAPED.pattern})_")
 _EPOCH = datetime.datetime(2000, 1, 1)
 
 
@@ -84,7 +86,7 @@ def _workbook(frame: pd.DataFrame, labels: str | None) -> bytes:
         sheet.column_dimensions[get_column_letter(place)].width = np.clip(longest + 3, 10, 50)
 
     def text_cell(text: str, bold: bool = False) -> Any:
-        cell = WriteOnlyCell(sheet, text)
+        cell = WriteOnlyCell(sheet, _LIKE_AN_ESCAPE.sub("_x005F_", text))
         cell.data_type = "s"
         if _FORMULA.match(text):
             cell.quotePrefix = True
@@ -92,16 +94,33 @@ def _workbook(frame: pd.DataFrame, labels: str | None) -> bytes:
             cell.font = Font(name="Calibri", size=11, bold=True)
         return cell
 
-    sheet.append([text_cell(name, bold=True) for name in frame.columns])
     columns = [
         _cells(frame[name], (lambda id: id or None) if name == labels else _as_number, None)
         for name in frame.columns
     ]
-    for row in zip(*columns, strict=True):
-        sheet.append([text_cell(v) if isinstance(v, str) and v[0] in "=+-@#'" else v for v in row])
     packed = io.BytesIO()
-    ExcelWriter(book, zipfile.ZipFile(packed, "w")).save()
+    with _closed_on_failure(sheet), zipfile.ZipFile(packed, "w") as archive:
+        sheet.append([text_cell(name, bold=True) for name in frame.columns])
+        for row in zip(*columns, strict=True):
+            sheet.append(
+                [text_cell(v) if isinstance(v, str) and (v[0] in "=+-@#'" or "_x" in v) else v for v in row]
+            )
+        ExcelWriter(book, archive).save()
     return _without_times(packed)
+
+
+@contextmanager
+def _closed_on_failure(sheet: Any) -> Iterator[None]:
+    """Left open, openpyxl's streams would write again when collected, and print that second failure."""
+    try:
+        yield
+    except BaseException:
+        for stream in (sheet._rows, sheet._writer):
+            with suppress(Exception):
+                stream.close()
+        with suppress(Exception):
+            sheet._writer.cleanup()
+        raise
 
 
 def _as_number(cell: Any) -> Any:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchbandit.study.ledger.candidates import Candidates
 from torchbandit.study.ledger.settings import counted
-from torchbandit.tables.cells import key
+from torchbandit.tables.cells import ID_NAMES, key, shown
 from torchbandit.tables.columns import (
     Column,
     Names,
@@ -17,10 +17,12 @@ from torchbandit.tables.columns import (
     first_of_each,
     group_rows,
 )
+from torchbandit.tables.dates import holds_dates
+from torchbandit.tables.overlaps import overlaps
 from torchbandit.tables.table import Table
+from torchbandit.tables.text_model import located
 
 MOST_CANDIDATES = 10**6
-_ID_NAMES = ("name", "candidate", "variant", "arm")
 
 
 def read_candidates(
@@ -30,12 +32,20 @@ def read_candidates(
     ignore = table.require_all(ignore, "ignore")
     named = {name for option, names in roles.items() for name in table.require_all(names, option)}
     features = table.require_all(roles["categorical"], "categorical")
-    id = _guess_id(table, [*ignore, *features]) if id is None else table.require(id, "id")
+    dates = [name for name, cells in table.columns.items() if name not in ignore and holds_dates(cells)]
+    stamps: list[str] = []
+    if id is None:
+        id, stamps = _guess_id(table, [*ignore, *features], dates)
+    else:
+        id = table.require(id, "id")
     empty = [name for name, cells in table.columns.items() if name not in named and (cells == "").all()]
-    columns = assign_roles(table, reserved=[id], ignore=[*ignore, *empty], **roles)
+    columns = assign_roles(table, reserved=[id, *stamps], ignore=[*ignore, *empty], **roles)
     # A column called id that was passed over keeps its name.
     id_name = id or next(name for name in ("id", "candidate", "candidate number") if not table.find(name))
-    return _read(table, id_name, id is None, columns, text_model, 0)
+    found = _read(table, id_name, id is None, columns, located(text_model), 0)
+    table.notes += [_use_of_dates(column, id) for column in columns if column.name in {*dates} - named]
+    table.notes += _doubt_last_row(table, found) + overlaps(columns, found.values, len(found))
+    return found
 
 
 def read_more(table: Table, known: Candidates) -> tuple[Candidates, np.ndarray]:
@@ -99,12 +109,42 @@ def _count_from(before: int, count: int) -> np.ndarray:
     return np.array([str(before + number + 1) for number in range(count)], object)
 
 
-def _guess_id(table: Table, passed_over: Sequence[str]) -> str | None:
-    """A column called id, or else one of values that all differ: named like an id, or the first of words."""
+def _guess_id(table: Table, passed_over: Sequence[str], dates: Sequence[str]) -> tuple[str | None, list[str]]:
+    """A column called id, or else one of values that all differ: named like an id, or the first of words.
+
+    Dates are the ids only if nothing else can be. Also returns those that came first, and so are no features.
+    """
     if (named := table.find("id")) and named not in passed_over:
-        return named
-    for name in sorted(table.columns, key=lambda name: key(name) not in _ID_NAMES):
-        distinct = name not in passed_over and len(set(table.columns[name]) - {""}) == len(table)
-        if distinct and (key(name) in _ID_NAMES or table.numeric_unit(name) is None):
-            return name
-    return None
+        return named, []
+    stamps = []
+    for name in sorted(table.columns, key=lambda name: key(name) not in ID_NAMES):
+        if name in passed_over or len(set(table.columns[name]) - {""}) < len(table):
+            continue
+        if key(name) in ID_NAMES:
+            return name, []
+        if name in dates:
+            stamps.append(name)
+        elif table.numeric_unit(name) is None:
+            return name, stamps
+    return next(iter(stamps), None), []
+
+
+def _use_of_dates(column: Column, id: str | None) -> str:
+    if column.name == id:
+        use = "which serve as the ids; `id` names another column"
+    elif column.role == "ignored":
+        use = "and is ignored; for a trend, add a column of days as numbers"
+    else:
+        use = (
+            "each of which is a category of its own; name it in `ignore`, or for a trend give days as numbers"
+        )
+    return f"{column.name} holds dates, {use}."
+
+
+def _doubt_last_row(table: Table, found: Candidates) -> list[str]:
+    """A note on a last candidate that may be a remark, where the reader could not be sure."""
+    *others, last = found.ids[-100:]
+    alone = not found.numbered and sum(map(bool, found.cells[-1])) == 1
+    if alone and others and len(last.split()) >= max(len(id.split()) for id in others) + 2:
+        return [f"{table.where(-1)}: took {shown(last)} for a candidate; if it is a remark, delete it."]
+    return []
