@@ -12,7 +12,7 @@ STEPS |= {"Step 2 temp": [20, 30], "Step 2 time": [5, 8]}
 
 
 @pytest.mark.parametrize(
-    "row", [",°C", ",%", "-,[K]", ",K", "Units,bushels", ",mg/L", ",kg ha-1", ",in min", ",1/s"]
+    "row", [",°C", ",%", ",-", "-,[K]", ",K", "Units,bushels", ",mg/L", ",kg ha-1", ",in min", ",1/s"]
 )
 def test_a_row_of_units(tmp_path, row):
     values, notes = read(saved(tmp_path, f"id,temp / {row} / A,80 / B,90"))

@@ -74,16 +74,25 @@ def _legend_of(row: np.ndarray, below: np.ndarray) -> str | None:
             (over_numbers if holds_numbers else over_words).append(cell)
     if _are_types(over_numbers, over_words, below):
         return "types"
+    return "units" if _are_units(row, over_numbers, over_words, below) else None
+
+
+def _are_units(row: np.ndarray, over_numbers: list[str], over_words: list[str], below: np.ndarray) -> bool:
     captioned = any(map(_CAPTION.fullmatch, row))
+    first = int((below != "").any(0).argmax())
+    lacks_id = is_missing(row[first]) and all(below[:, first])
+    if not (over_numbers or over_words):
+        # A dash is the unit of a pure number.
+        dashed = [column for cell, column in zip(row, below.T, strict=True) if cell.strip("()[]") == "-"]
+        is_labelled = captioned or (lacks_id and not row[first])
+        return is_labelled and any(is_measure(column[0]) for column in dashed)
     if not over_numbers or any(map(_OUTCOME.search, over_numbers)) or not all(map(_is_type, over_words)):
-        return None
+        return False
     units = [cell for cell in over_numbers if is_unit(cell) or re.fullmatch(r"\[.+\]", cell)]
     # A or B2 may be an id among numbered ones.
     sure = len(units) > 1 or any(not re.fullmatch(r"[A-Za-z]\d?", cell) for cell in units)
-    first = int((below != "").any(0).argmax())
-    lacks_id = is_missing(row[first]) and all(below[:, first])
     unnamed = lacks_id and (units or len({*over_numbers}) > 1) and not over_words
-    return "units" if captioned or unnamed or (sure and 2 * len(units) >= len(over_numbers)) else None
+    return bool(captioned or unnamed or (sure and 2 * len(units) >= len(over_numbers)))
 
 
 def _are_types(over_numbers: list[str], over_words: list[str], below: np.ndarray) -> bool:

@@ -35,7 +35,7 @@ def overlaps(columns: Sequence[Column], values: Mapping[str, np.ndarray], count:
             tied = [used[name] for name in used if any(name in group for group in groups)]
             groups = _tied_groups(tied, {column.name: values[column.name] for column in tied}, count)
         notes += [
-            f"{_listed(group)} vary together, so their effects cannot be told apart."
+            f"{_listed(group)} vary together, so {'some of ' * (len(group) > 2)}their effects cannot be told apart."
             for group in groups[:_MOST_NOTES]
         ]
     return notes

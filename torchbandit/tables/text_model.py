@@ -63,9 +63,10 @@ def _fetched(model: str, name: str) -> Path | None:
 
     try:
         return Path(hf_hub_download(model, name))
-    except LocalEntryNotFoundError:
-        # Without a connection, only the cache can know that there is no such file.
-        if try_to_load_from_cache(model, name) is None:
+    except LocalEntryNotFoundError as error:
+        # A mirror answers with a bare 404. Offline, only the cache can know that there is no such file.
+        status = getattr(getattr(error.__cause__, "response", None), "status_code", None)
+        if status != 404 and try_to_load_from_cache(model, name) is None:
             raise
     except EntryNotFoundError:
         pass

@@ -162,13 +162,14 @@ def _row_as_text(source: str, typed: tuple[Any, ...], results: tuple[Any, ...], 
             if _is_currency(style):
                 extras.money[cell.column - 1] = cell.row - 1
         else:
-            row.append(_unescaped(as_text(cell.value)))
+            row.append(decoded(as_text(cell.value)))
     while row and not row[-1]:
         row.pop()
     return row
 
 
-def _unescaped(text: str) -> str:
+def decoded(text: str) -> str:
+    """The text that a workbook's escapes stand for."""
     if "_x" not in text:
         return text
     text = ESCAPED.sub(lambda code: chr(int(code[1], 16)), text)

@@ -126,3 +126,8 @@ def test_later_tables_may_use_other_units(tmp_path):
 def test_an_id_with_a_stored_carriage_return_takes_results(user, tmp_path):
     user.do("init", saved(tmp_path, "id / A_x000D_ / B", "xlsx"), "--batches", 2, "--batch-size", 4)
     assert "Recorded 1 result" in user.record("id,reward\nA,5\n")
+
+
+def test_an_id_that_was_stored_undecoded_is_not_added_again(user, tmp_path):
+    user.init("id\nA_x000D_\nB\n")
+    assert "Added 1 candidate: C." in user.do("add", saved(tmp_path, "id / A_x000D_ / C", "xlsx"))

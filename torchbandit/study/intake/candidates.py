@@ -8,7 +8,7 @@ import pandas as pd
 
 from torchbandit.study.ledger.candidates import Candidates
 from torchbandit.study.ledger.settings import counted
-from torchbandit.tables.cells import ID_NAMES, key, shown
+from torchbandit.tables.cells import ID_NAMES, clean, key, shown
 from torchbandit.tables.columns import (
     Column,
     Names,
@@ -21,6 +21,7 @@ from torchbandit.tables.dates import holds_dates
 from torchbandit.tables.overlaps import overlaps
 from torchbandit.tables.table import Table
 from torchbandit.tables.text_model import located
+from torchbandit.tables.workbook import decoded
 
 MOST_CANDIDATES = 10**6
 
@@ -52,12 +53,14 @@ def read_more(table: Table, known: Candidates) -> tuple[Candidates, np.ndarray]:
     """The new candidates in `table`, and the numbers of those in it that are `known` already."""
     wanted = {c.name: c.role != "ignored" or c.name == known.id_name for c in known.columns}
     cells = {}
-    for name, needed in wanted.items():
+    for (name, needed), stored in zip(wanted.items(), known.cells.T, strict=True):
         if (own := table.find(name)) is None and needed:
             raise ValueError(
                 f"{table.source} has no column {name!r}, which the other candidates have; add it"
             )
-        cells[name] = np.full(len(table), "", object) if own is None else table.columns[own]
+        cells[name] = (
+            np.full(len(table), "", object) if own is None else as_stored(table.columns[own], stored)
+        )
     if others := [name for name in table.columns if key(name) not in {*map(key, wanted)}]:
         table.notes.append(f"Left out {', '.join(others)}: the other candidates have no such column.")
     table = replace(table, columns=cells)
@@ -73,6 +76,14 @@ def read_more(table: Table, known: Candidates) -> tuple[Candidates, np.ndarray]:
     new = more.take(same < 0)
     _require_count(len(known) + len(new))
     return replace(new, ids=_count_from(len(known), len(new))) if known.numbered else new, same[same >= 0]
+
+
+def as_stored(cells: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    """`cells` as a study spells them, if it holds a workbook's escapes undecoded, such as A_x000D_ for A."""
+    if "_x" not in "".join(stored.tolist()):
+        return cells
+    spelled = {clean(decoded(cell)): cell for cell in stored} | {cell: cell for cell in stored}
+    return np.array([spelled.get(cell, cell) for cell in cells], object)
 
 
 def _read(
