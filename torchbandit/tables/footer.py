@@ -1,15 +1,14 @@
 """Rows below the data: footnotes and other remarks, and rows that sum up the others."""
 
-import math
 import re
 from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from torchbandit.tables.cells import ID_NAMES, TOP_ROWS, key, shown
-from torchbandit.tables.numbers import is_missing, read_number, read_numbers
+from torchbandit.tables.numbers import read_number
+from torchbandit.tables.summaries import Summaries
 
 _MOST_FOOTER_ROWS = 20
 _SIGNS = "*\u2020\u2021\u00a7\u00b9\u00b2\u00b3\u2074\u1d43\u1d47\u1d9c\u203b"
@@ -21,18 +20,6 @@ _FOOTNOTE = re.compile(
 )
 _SENTENCE = re.compile(
     r"[:=]|\.$|\b(is|are|was|were|see|values|data|measured|recorded|exported|generated|updated|prepared)\b",
-    re.IGNORECASE,
-)
-_TOTAL = re.compile(
-    r"(grand |sub|overall |column )?(totals?|totaal|totale|sum|summe|suma|somme|gesamt(summe)?|overall"
-    r"|average|avg|mean|mittel(wert)?|moyenne|[\u03a3\u2211]|[\u5408\u603b][\u8a08\u8ba1])"
-    r"\.?( ?\(.*\)| (of )?all.*)? ?:?",
-    re.IGNORECASE,
-)
-# These are also names of people and methods, so they count only beside a total or a mean.
-_STATISTIC = re.compile(
-    r"(median|min(imum)?|max(imum)?|range|count|n|s\.?d|st(d|andard)?\.? ?(dev(iation)?|err(or)?)"
-    r"|std|s\.?e\.?m?|var(iance)?|%? ?(cv|rsd) ?%?)\.?( ?\(.*\))?:?",
     re.IGNORECASE,
 )
 
@@ -111,66 +98,5 @@ def _begins_remarks(row: np.ndarray, above: np.ndarray, names: np.ndarray, set_a
 
 
 def _count_summaries(cells: np.ndarray, rows: np.ndarray, ids: np.ndarray) -> int:
-    """How many last rows sum up the others. The numbers must show it: a product may be called Total."""
-
-    def may_summarise(row: np.ndarray) -> Any:
-        label = _label(row)
-        return _TOTAL.fullmatch(label) or _STATISTIC.fullmatch(label) or label.lower() in ("", "all")
-
-    first = int((cells[rows[:TOP_ROWS]] != "").any(0).argmax())
-    closing = _closing(cells, rows, lambda row: may_summarise(row) and not read_number(row[first]))
-    columns: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-
-    def numbers(place: int) -> tuple[np.ndarray, np.ndarray]:
-        if place not in columns:
-            codes, distinct = pd.factorize(cells[rows, place])
-            readings = read_numbers(distinct)[codes]
-            columns[place] = readings["value"], readings["unclear"]
-        return columns[place]
-
-    def bears_out(back: int, count: int) -> bool:
-        row, above = cells[rows[-back]], cells[rows[:-count][-TOP_ROWS:]]
-        if _STATISTIC.fullmatch(label := _label(row)):
-            return False
-        places = [place for place, cell in enumerate(row) if read_number(cell)]
-        found = [_relation(row[place], *numbers(place), back, count) for place in places]
-        if _TOTAL.fullmatch(label):
-            return "sum" in found or "mean" in found
-        # Without a label, it must not be a row that merely lacks a value, such as a design's centre.
-        gaps = (row == "") & (above != "").all(0)
-        if "" in found or not (label or gaps[first]):
-            return False
-        return found.count("sum") > 1 or bool((gaps & ids).any() and {"sum", "mean"} & {*found})
-
-    for count in closing:
-        if len(rows) - count > 1 and any(bears_out(back, count) for back in range(count, 0, -1)):
-            return count
-    return 0
-
-
-def _label(row: np.ndarray) -> str:
-    """A row's first words, or '' if it has numbers alone."""
-    return next((cell for cell in row if not (is_missing(cell) or read_number(cell))), "")
-
-
-def _relation(cell: str, values: np.ndarray, unclear: np.ndarray, back: int, count: int) -> str:
-    """What `cell`, which is `back` from the end of its column, is to the values above the last `count`.
-
-    One of "sum", "mean", "within" (their range, as an overall rate is) and "".
-    """
-    decimals = re.search(r"[.,](\d+)\D*$", cell)
-    rounding = 0.5 * 10.0 ** -len(decimals[1]) if decimals else 0.0
-    within = False
-    for scaled in (values, np.where(unclear, 1000 * values, values)):
-        claimed, above = scaled[-back], scaled[:-count][~np.isnan(scaled[:-count])]
-        if len(above) < 2:
-            continue
-        varies = above.min() < above.max()
-        within |= above.min() <= claimed <= above.max() or claimed == above.sum()
-        if claimed and np.count_nonzero(above) > 1 and math.isclose(claimed, above.sum(), rel_tol=2e-3):
-            return "sum"
-        close = math.isclose(claimed, above.mean(), rel_tol=2e-3, abs_tol=rounding)
-        # A sum of one value and zeros is no more telling than a mean.
-        if claimed and varies and (close or claimed == above.sum()):
-            return "mean"
-    return "within" if within else ""
+    summaries = Summaries(cells, rows, ids)
+    return next(filter(summaries.close_the_table, _closing(cells, rows, summaries.may_be_one)), 0)

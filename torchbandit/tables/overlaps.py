@@ -34,10 +34,9 @@ def overlaps(columns: Sequence[Column], values: Mapping[str, np.ndarray], count:
         if groups and count > _SAMPLE:
             tied = [used[name] for name in used if any(name in group for group in groups)]
             groups = _tied_groups(tied, {column.name: values[column.name] for column in tied}, count)
-        notes += [
-            f"{_listed(group)} vary together, so {'some of ' * (len(group) > 2)}their effects cannot be told apart."
-            for group in groups[:_MOST_NOTES]
-        ]
+        for group in groups[:_MOST_NOTES]:
+            effects = "their effects" if len(group) == 2 else "some of their effects"
+            notes.append(f"{_listed(group)} vary together, so {effects} cannot be told apart.")
     return notes
 
 
