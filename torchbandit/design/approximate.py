@@ -14,7 +14,7 @@ from torchbandit.design.gradients import differentiable_design
 from torchbandit.design.newton import solve_newton
 from torchbandit.design.problem import CriterionOption, Request
 from torchbandit.design.softmax import solve_softmax
-from torchbandit.design.working_set import Budget, Solver, solve
+from torchbandit.design.working_set import Budget, Solver, bound_support, solve
 
 SOLVERS = {
     "autograd": Solver(solve_softmax, steps=1000, arms_per_dim=12),
@@ -88,6 +88,7 @@ def optimal_design(
         parts = []
         for problem in (replace(request, criterion="D") if plain_g else request).problems():
             problem, weights, gap = solve(problem, chosen, tol, Budget(max_steps, deadline))
+            weights, gap = bound_support(problem, weights, gap)
             weights, value = differentiable_design(problem, weights)
             value = 0 * value + problem.basis.rank * (1 + gap) if plain_g else value
             parts.append((weights, value, gap, problem.basis.rank))

@@ -62,7 +62,7 @@ def find_basis(
     """The basis of arms `[n, K, d]` in `mask` `[n, K]`, whose rank is judged at the dtype `given`."""
     dim, finest = arms.shape[-1], torch.finfo(arms.dtype).eps
     coarsest = torch.finfo(given).eps if given.is_floating_point else finest
-    resolution = min(1e-2, math.sqrt(dim) * max(4 * coarsest, min(500 * finest, 1e-6)))
+    resolution = min(1e-2, math.sqrt(dim) * max(4 * coarsest, 500 * finest))
 
     root = gram_root(arms, mask.to(arms.dtype) / mask.sum(-1, keepdim=True))
     scale, sizes, directions = _spectrum(root)

@@ -76,9 +76,12 @@ class Criterion(Stacked, ABC):
         return self
 
     def swap_gains(self, matrix: Tensor, leaving: Tensor, entering: Tensor) -> Tensor:
-        """For one problem, scores `[a, b]` that rank moves from `leaving` `[a, r]` to `entering` `[b, r]`."""
+        """For one problem, gains `[a, b]` that rank moves from `leaving` `[a, r]` to `entering` `[b, r]`.
+
+        A move that changes nothing gains 0.
+        """
         added = matrix + entering[..., None] * entering[:, None]
-        return torch.stack([self.merit(added - row.outer(row)) for row in leaving])
+        return torch.stack([self.merit(added - row.outer(row)) for row in leaving]) - self.merit(matrix)
 
 
 @dataclass(eq=False)
@@ -104,7 +107,7 @@ class LogDet(Criterion):
 
     def swap_gains(self, matrix: Tensor, leaving: Tensor, entering: Tensor) -> Tensor:
         out, cross, into = _products(leaving, entering, inverse_root(matrix)[0])
-        return (1 - out) * (1 + into) + cross.square()
+        return (1 - out) * into - out + cross.square()
 
 
 @dataclass(eq=False)

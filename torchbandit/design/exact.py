@@ -1,7 +1,7 @@
 """`exact_design`: a whole number of trials for each arm."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,13 +11,18 @@ from torchbandit._options import whole
 from torchbandit._random import make_generator, multinomial_counts
 from torchbandit._tensors import as_counts
 from torchbandit.design.approximate import MAX_STEPS, SOLVERS, warn_if_unsolved
+from torchbandit.design.criteria import LogDet, Variance
 from torchbandit.design.exchange import efficient_rounding, exchange, information_of
 from torchbandit.design.problem import CriterionOption, Problem, Request
-from torchbandit.design.working_set import Budget, solve
+from torchbandit.design.selection import repeats
+from torchbandit.design.ties import scramble_for
+from torchbandit.design.working_set import Budget, Solver, solve
 
 # Exchange finds a local optimum. Small problems get more starts, until about this much work is done.
 _MOST_STARTS, _WORK = 30, 3e7
 _TOL = 1e-4
+# Far above rounding, and far below _TOL.
+_TILT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +70,30 @@ def exact_design(
             )
         parts: list[tuple[Tensor, Tensor, Tensor]] = []
         for problems in request.problems():
-            # Newton's steps cost the cube of the support, which grows as the square of the dimension.
-            solver = SOLVERS["newton" if problems.prior.shape[-1] <= 30 else "autograd"]
-            problems, weights, gap = solve(problems, solver, _TOL, Budget(MAX_STEPS, math.inf))
+            problems, weights, gap = _approximate(problems)
             warn_if_unsolved(gap, 10 * _TOL)
             for run in range(len(weights)):
                 parts.append(_exact(problems[run : run + 1], weights[run], trials, caps[len(parts)]))
     return ExactDesign(*(request.outward(list(column)) for column in zip(*parts, strict=True)))
+
+
+def _approximate(problems: Problem) -> tuple[Problem, Tensor, Tensor]:
+    """As `solve`, on arms that are stretched a little, so that rounding need not choose among optima."""
+    mask = problems.mask & ~repeats(problems.arms, problems.mask, problems.basis.whitener)
+    tilted = replace(problems, arms=problems.arms * (1 + _TILT * scramble_for(mask))[:, None], mask=mask)
+    solved, weights, gap = solve(tilted, _solver_for(problems), _TOL, Budget(MAX_STEPS, math.inf))
+    return replace(problems, criterion=solved.criterion), weights, gap
+
+
+def _solver_for(problems: Problem) -> Solver:
+    """Newton's method, which alone does not magnify rounding, as long as it is affordable.
+
+    Its steps cost the cube of the support, which grows as the square of the dimension.
+    """
+    num_arms, dim = problems.mask.shape[-1], problems.prior.shape[-1]
+    has_formula = type(problems.criterion) in (LogDet, Variance)
+    is_affordable = dim <= 30 or (has_formula and (dim <= 60 or num_arms <= 2000))
+    return SOLVERS["newton" if is_affordable else "autograd"]
 
 
 def _exact(problem: Problem, weights: Tensor, trials: int, caps: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -6,6 +6,7 @@ from torch import Tensor
 from torchbandit._linalg import gram, identity
 from torchbandit.design.criteria import LogDet, Variance
 from torchbandit.design.problem import Problem
+from torchbandit.design.ties import highest, ranking
 
 # Lets the search pass through singular designs.
 _RIDGE = 1e-7
@@ -15,14 +16,14 @@ _SHORTLIST, _SHORTLIST_WITHOUT_FORMULA = (256, 2048), (16, 32)
 
 def efficient_rounding(weights: Tensor, trials: int) -> Tensor:
     """Counts `[K]` that add up to `trials`, by Pukelsheim and Rieder's (1992) rule."""
-    held, index = weights.topk(min(trials, int((weights > 0).sum())))
-    held = held / held.sum()
-    counts = ((trials - len(held) / 2) * held).ceil()
+    index = _highest(weights, weights > 0, trials)
+    held = weights[index] / weights[index].sum()
+    counts = ((trials - len(held) / 2) * held - 1e-6).ceil().clamp_min(1)  # Whole but for rounding is whole.
     while excess := int(counts.sum()) - trials:
         if excess > 0:
-            counts[((counts - 1) / held).argmax()] -= 1
+            counts[highest((counts - 1) / held, 1)] -= 1
         else:
-            counts[(counts / held).argmin()] += 1
+            counts[highest(-counts / held, 1)] += 1
     return torch.zeros_like(weights).scatter_(0, index, counts).long()
 
 
@@ -57,8 +58,10 @@ def _matrix(problem: Problem, counts: Tensor, trials: int) -> Tensor:
 def _top_up(problem: Problem, counts: Tensor, trials: int, caps: Tensor, amount: int) -> Tensor:
     """`amount` more trials `[K]`, on the most useful arms with room."""
     gradient = problem.scores(problem.criterion.sensitivity(_matrix(problem, counts, trials)))[0]
-    order = gradient.masked_fill(counts >= caps, -torch.inf).topk(min(amount, len(counts))).indices
-    filled = (caps - counts)[order].cumsum(0).clamp_max(amount)
+    room = caps - counts
+    order = _highest(gradient, room > 0, amount)
+    order = order[ranking(gradient[order])]
+    filled = room[order].cumsum(0).clamp_max(amount)
     return torch.zeros_like(counts).scatter_(0, order, filled.diff(prepend=filled.new_zeros(1)))
 
 
@@ -73,7 +76,7 @@ def _best_move(problem: Problem, counts: Tensor, trials: int, caps: Tensor, amou
         return counts
     out, into = (problem.rows(index[None])[0] * (amount / trials) ** 0.5 for index in (leaving, entering))
     gains = criterion.swap_gains(matrix, out, into).nan_to_num(-torch.inf, -torch.inf)
-    source, destination = divmod(int(gains.argmax()), len(entering))
+    source, destination = divmod(int(highest(gains.flatten(), 1)), len(entering))
     moved = counts.clone()
     moved[leaving[source]] -= amount
     moved[entering[destination]] += amount
@@ -81,4 +84,4 @@ def _best_move(problem: Problem, counts: Tensor, trials: int, caps: Tensor, amou
 
 
 def _highest(scores: Tensor, allowed: Tensor, most: int) -> Tensor:
-    return scores.masked_fill(~allowed, -torch.inf).topk(min(most, int(allowed.sum()))).indices
+    return highest(scores.masked_fill(~allowed, -torch.inf), min(most, int(allowed.sum())))

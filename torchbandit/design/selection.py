@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchbandit._linalg import matvec
+from torchbandit.design.ties import scramble_for
 
 
 def select(held: Tensor, scores: Tensor, threshold: Tensor | float, extra: int) -> tuple[Tensor, Tensor]:
@@ -17,7 +18,7 @@ def select(held: Tensor, scores: Tensor, threshold: Tensor | float, extra: int) 
     wanted = (excess > 0).sum(-1, keepdim=True)
     count = held.sum(-1, keepdim=True) + wanted.clamp_max(extra)
     # Ties go by a scrambled order: the first rows of a factorial span little, and rounding must not decide.
-    scramble = _scramble(scores)
+    scramble = scramble_for(scores)
     priority = torch.addcmul(excess, excess.clamp_min(0), scramble, value=1e-6).masked_fill_(held, math.inf)
     if (wanted > 2 * extra).any():
         # On a fine grid the highest scores crowd around one peak, so some places go by weighted lot.
@@ -33,12 +34,6 @@ def select(held: Tensor, scores: Tensor, threshold: Tensor | float, extra: int) 
 
 def repeats(vectors: Tensor, mask: Tensor, whitener: Tensor) -> Tensor:
     """Which of `vectors` `[n, K, d]` in `mask` `[n, K]` repeat an earlier one there, judged by a hash."""
-    hashes = matvec(vectors.detach(), matvec(whitener, _scramble(whitener).sqrt()))
+    hashes = matvec(vectors.detach(), matvec(whitener, scramble_for(whitener).sqrt()))
     hashes, order = hashes.masked_fill_(~mask, math.nan).sort(stable=True)
     return torch.zeros_like(mask).scatter_(-1, order[:, 1:], hashes[:, 1:] == hashes[:, :-1])
-
-
-def _scramble(like: Tensor) -> Tensor:
-    """Fixed numbers in (0, 1] that look random, one for each entry of the last axis of `like`."""
-    order = torch.arange(1, like.shape[-1] + 1, dtype=like.dtype, device=like.device)
-    return order.sin_().abs_().mul_(43758.5453).frac_().clamp_min_(1e-9)

@@ -70,7 +70,7 @@ def solve(problem: Problem, solver: Solver, tol: float, budget: Budget) -> tuple
         best, best_gap = current.where(better[:, None], best), gap.where(better, best_gap)
         unsolved = best_gap > tol
         if not unsolved.any() or budget.spent:
-            return problem, *_bound_support(problem, best, best_gap)
+            return problem, best, best_gap
 
         aim = aim.minimum(pace * gap[:, None]).clamp_min(finest).where(unsolved[:, None], math.inf)
         problem = replace(problem, criterion=problem.criterion.refined(matrix, gap, unsolved))
@@ -116,7 +116,8 @@ def _certify(
     return gradient, mean, gap.clamp_min(0).nan_to_num(math.inf, math.inf)
 
 
-def _bound_support(problem: Problem, weights: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
+@torch.no_grad()
+def bound_support(problem: Problem, weights: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
     """`weights` `[n, K]` on no more arms than Caratheodory's theorem needs, certified afresh."""
     held, index = support_of(weights)
     support = Subproblem.of(problem, index, held > 0)
