@@ -10,7 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchbandit._state import ABOUT, State, Stateful, attributes_of, is_ours, kind_of, required_of, upgrade
+from torchbandit._state import (
+    ABOUT,
+    State,
+    Stateful,
+    as_generator,
+    attributes_of,
+    is_generator,
+    is_ours,
+    kind_of,
+    required_of,
+    upgrade,
+)
 
 _GENERATOR_BYTES = (5056, 16)  # On the CPU and on CUDA.
 
@@ -39,17 +50,20 @@ def check_keys(found: Any, expected: Collection[str], path: str, optional: Colle
         )
 
 
-def restore(target: Stateful, saved: Any, device: torch.device, listed: dict[str, str] | None) -> None:
-    """Fill `target` in place, or raise and leave it as it was. `listed` is `contents` at saving, if known."""
-    if listed is not None:
-        _check_form("contents", kind_of(listed), "dict")
-        found = contents(saved)
-        for path, form in listed.items():
-            _check_form(path, found.get(path, form), form)
-        check_keys(found, listed, "the saved policy")
+def check_contents(saved: Any, listed: Any) -> None:
+    """Refuse `saved` unless it is as `contents` `listed` it at saving."""
+    _check_form("contents", kind_of(listed), "dict")
+    found = contents(saved)
+    for path, form in listed.items():
+        _check_form(path, found.get(path, form), form)
+    check_keys(found, listed, "the saved policy")
+
+
+def restore(target: Stateful, saved: Any, device: torch.device, *, is_format_1: bool) -> None:
+    """Fill `target` in place, or raise and leave it as it was."""
     _check_form("state", kind_of(saved), "dict")
     with ExitStack() as undo:
-        _Loader(device, listed is None, undo).fill(target, saved, "state", strict=True)
+        _Loader(device, is_format_1, undo).fill(target, saved, "state", strict=True)
         undo.pop_all()
 
 
@@ -65,6 +79,9 @@ class _Loader:
     undo: ExitStack
 
     def value(self, current: Any, saved: Any, path: str, strict: bool) -> Any:
+        if is_generator(saved):
+            current = current if isinstance(current, torch.Generator) else torch.Generator(self.device)
+            saved = saved["state"]
         if isinstance(saved, Tensor):
             if isinstance(current, torch.Generator):
                 self.undo.callback(current.set_state, current.get_state())
@@ -100,6 +117,8 @@ class _Loader:
         # Format 1 does not say which attributes were set late. Only users' classes have such.
         about = state.pop(ABOUT, {"optional": () if ours else state.keys() - required.keys()})
         _check_form(path, about.get("class", name), name)
+        for key in state.keys() & about.get("generators", ()):
+            state[key] = as_generator(state[key])  # Before the steps, which may rename it.
         upgraded = upgrade(target, state, about.get("versions", {}), path)
         renamed = () if ours else upgraded.keys() - state.keys()
         check_keys(upgraded, required, path, {*about["optional"], *renamed})
@@ -115,10 +134,7 @@ class _Loader:
         for key in attributes_of(target).keys() - upgraded.keys() - required.keys():
             del attributes[key]
         for key, item in upgraded.items():
-            current = attributes.get(key)
-            if current is None and key in about.get("generators", ()):
-                current = torch.Generator(self.device)
-            attributes[key] = self.value(current, item, f"{path}.{key}", strict)
+            attributes[key] = self.value(attributes.get(key), item, f"{path}.{key}", strict)
         return target
 
     def module(self, module: nn.Module, saved: State, path: str) -> nn.Module:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 State = dict[str, Any]
 # The key under which a saved object describes itself. Format 1 has none.
 ABOUT = "__about__"
+_GENERATOR = {"class": "torch.Generator"}
 
 
 class Stateful:
@@ -49,18 +50,21 @@ def snapshot(value: Any, name: str = "state") -> Any:
     if isinstance(value, Tensor):
         return value.detach().clone()
     if isinstance(value, torch.Generator):
-        return value.get_state()
+        return as_generator(value.get_state())
     if isinstance(value, nn.Module):
         return snapshot(dict(value.state_dict())) | {ABOUT: {"class": "Module"}}
     if isinstance(value, Stateful):
         state = attributes_of(value)
+        generators = {
+            key: item.get_state() for key, item in state.items() if isinstance(item, torch.Generator)
+        }
         state[ABOUT] = {
             "class": type(value).__name__,
             "versions": {owner: 1 + len(steps) for owner, steps in _upgrades(value).items()},
             "optional": sorted(state.keys() ^ required_of(value).keys()),
-            "generators": [key for key, item in state.items() if isinstance(item, torch.Generator)],
+            "generators": list(generators),
         }
-        return snapshot(state, name)
+        return snapshot(state | generators, name)
     if isinstance(value, dict):
         return {key: snapshot(item, f"{name}.{key}") for key, item in value.items() if _is_data(item)}
     if isinstance(value, list | tuple):
@@ -70,6 +74,15 @@ def snapshot(value: Any, name: str = "state") -> Any:
     raise ValueError(
         f"cannot save {name}, a {type(value).__name__}: make it a tensor or list it in `unsaved`"
     )
+
+
+def as_generator(state: Tensor) -> State:
+    """A generator's `state`, marked so that it is told from a tensor wherever it lies."""
+    return {ABOUT: dict(_GENERATOR), "state": state}
+
+
+def is_generator(saved: Any) -> bool:
+    return isinstance(saved, dict) and saved.get(ABOUT) == _GENERATOR
 
 
 def upgrade(target: Stateful, state: State, versions: dict[str, int], path: str) -> State:
@@ -121,7 +134,7 @@ def is_ours(cls: type) -> bool:
 
 def kind_of(value: Any) -> str:
     """What `value` is saved as."""
-    if isinstance(value, Tensor | torch.Generator):
+    if isinstance(value, Tensor | torch.Generator) or is_generator(value):
         return "tensor"
     if isinstance(value, dict | nn.Module | Stateful):
         return "dict"

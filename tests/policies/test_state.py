@@ -1,6 +1,7 @@
 """Loading is strict, all or nothing, and follows classes as they change."""
 
 import copy
+import io
 from functools import partial, reduce
 from operator import getitem
 
@@ -126,6 +127,41 @@ def test_late_generators_and_growing_lists_return_as_they_were():
     assert fresh.dice.initial_seed() == 3 and same(fresh.state_dict(), policy.state_dict())
     policy.network = torch.nn.Linear(1, 1)
     assert_refused(fresh, policy.state_dict(), "state.network.*create it in __init__")
+
+
+@pytest.mark.parametrize("before", [None, [], torch.zeros(2), "nothing"], ids=str)
+@pytest.mark.parametrize("path", [(), (0,), ("a",), ("a.b", 0, "c")], ids=str)
+def test_a_late_generator_resumes_wherever_it_lies_and_its_bytes_stay_a_tensor(before, path):
+    class Keeper(Random):
+        def __init__(self):
+            super().__init__(ARMS, 99)
+            if not isinstance(before, str):
+                self.kept = before
+
+    policy, fresh, dice = Keeper(), Keeper(), torch.Generator().manual_seed(3)
+    torch.rand(5, generator=dice)
+    policy.kept = reduce(lambda inner, key: {key: inner} if key else [inner], reversed(path), dice)
+    policy.copies = (dice.get_state(),)
+    file = io.BytesIO()
+    torch.save(policy.state_dict(), file)
+    fresh.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert isinstance(fresh.copies[0], torch.Tensor)
+    resumed = reduce(getitem, path, fresh.kept)
+    assert torch.equal(torch.rand(5, generator=resumed), torch.rand(5, generator=dice))
+
+
+def test_a_late_generator_that_a_step_renames_is_still_a_generator():
+    policy, later = release()(), release(own_steps=(renaming("dice", "coins"),))()
+    policy.dice = torch.Generator().manual_seed(3)
+    later.load_state_dict(policy.state_dict())
+    assert later.coins.initial_seed() == 3
+
+
+@pytest.mark.parametrize("listed", [None, {}, [], 0, ""], ids=repr)
+def test_a_state_of_format_2_needs_its_list_of_contents(listed):
+    saved, policy = saved_in(2, OURS[0]), played("BLAE", None, 0)
+    assert_refused(policy, saved | {"contents": listed}, "contents holds|has the unknown 'state'")
+    assert not policy.rounds.any()
 
 
 def test_loading_keeps_the_weights_that_an_optimiser_refers_to():

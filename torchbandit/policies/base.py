@@ -11,15 +11,18 @@ from torchbandit._linalg import matvec
 from torchbandit._memory import require_memory
 from torchbandit._options import number, whole
 from torchbandit._random import make_generator
-from torchbandit._restore import check_keys, contents, restore
+from torchbandit._restore import check_contents, check_keys, contents, restore
 from torchbandit._state import State, Stateful, snapshot
 from torchbandit._tensors import as_arms, as_counts, in_working_dtype
 from torchbandit.models.totals import Totals
 from torchbandit.policies.parts.allocation import cut
 
 STATE_FORMAT = 2
-# The totals, a batch, and the temporaries of pooling and of a ridge estimate.
-BYTES_PER_RUN_AND_ARM = 200
+
+
+def policy_bytes(num_arms: int, dim: int) -> int:
+    """For one run: the totals, a batch, and the temporaries of pooling and of a ridge estimate."""
+    return 200 * num_arms + 64 * dim**2
 
 
 class Policy(Stateful, ABC):
@@ -51,7 +54,7 @@ class Policy(Stateful, ABC):
         self._given_arms = given[None] if given.ndim == 2 and self._has_runs_axis else given
         shape, device = self._given_arms.shape[:-1], given.device
         require_memory(
-            BYTES_PER_RUN_AND_ARM * math.prod(shape) + 64 * math.prod(self._leading) * given.shape[-1] ** 2,
+            math.prod(self._leading) * policy_bytes(*given.shape[-2:]),
             f"a policy on arms of shape {[*given.shape]}",
             "use fewer runs, arms or features",
         )
@@ -150,7 +153,9 @@ class Policy(Stateful, ABC):
         same_sum = math.isclose(number("the saved arms' sum", theirs["sum"]), ours["sum"], rel_tol=1e-9)
         if theirs["shape"] != ours["shape"] or not same_sum:
             raise ValueError(f"this state was saved for other arms, of shape {theirs['shape']}; pass those")
-        restore(self, saved["state"], self.arms.device, saved.get("contents"))
+        if version > 1:
+            check_contents(saved["state"], saved["contents"])
+        restore(self, saved["state"], self.arms.device, is_format_1=version == 1)
 
     def _prepare_for(self, saved: State) -> None:
         self._proposal = torch.zeros_like(self.totals.counts)  # The shape that a saved one must have.
