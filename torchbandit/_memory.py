@@ -1,5 +1,6 @@
 """Bound temporary memory by chunks, and refuse sizes that cannot fit. Needs no torch."""
 
+import ctypes
 import math
 import os
 import sys
@@ -25,9 +26,23 @@ def require_memory(needed_bytes: float, what: str, remedy: str) -> None:
         )
 
 
+def require_memory_for_runs(runs: int, bytes_per_run: float, what: str) -> None:
+    """`require_memory`, with a number of runs that fits as the remedy."""
+    if runs * bytes_per_run > CHUNK_BYTES:
+        # Half, since the libraries take their part and sizes are estimates.
+        most = int(min(runs, _memory_limit() / 2 / bytes_per_run))
+        fitting = most - most % 10 ** (len(str(most)) - 1)
+        remedy = f"use runs={fitting} or fewer" if fitting else "use fewer arms or features"
+        require_memory(runs * bytes_per_run, what, remedy)
+
+
 def _memory_limit() -> float:
     limits = [math.inf]
-    if sys.platform != "win32":
+    if sys.platform == "win32":
+        status = _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status)):
+            limits += [status.physical, status.commit, status.virtual]
+    else:
         import resource
 
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -36,3 +51,19 @@ def _memory_limit() -> float:
             with suppress(OSError, ValueError):
                 limits.append(int(Path("/sys/fs/cgroup", container_limit).read_text()))
     return min(limit for limit in limits if limit > 0)
+
+
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("physical", ctypes.c_uint64),
+        ("free_physical", ctypes.c_uint64),
+        ("commit", ctypes.c_uint64),
+        ("free_commit", ctypes.c_uint64),
+        ("virtual", ctypes.c_uint64),
+        ("free_virtual", ctypes.c_uint64),
+        ("reserved", ctypes.c_uint64),
+    )

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchbandit._memory import require_memory
+from torchbandit._memory import require_memory_for_runs
 from torchbandit._random import make_generator
 from torchbandit.envs.base import Environment
-from torchbandit.policies.base import Policy
+from torchbandit.policies.base import Policy, policy_bytes
 
 CURVE_POINTS = 1000
 
@@ -76,6 +76,7 @@ def simulate(policy: Policy, env: Environment, seed: int = 0, loggers: Iterable[
     if policy.rounds.any():
         raise ValueError("this policy has already observed rewards; simulate a fresh one")
     generator = make_generator(seed, "noise", device=env.means.device)
+    require_room(env, policy.horizon, math.prod(env.means.shape[:-1]))
     record, loggers = _Record(policy, env), list(loggers)
     with ExitStack() as finishers:
         for logger in loggers:
@@ -95,6 +96,18 @@ def simulate(policy: Policy, env: Environment, seed: int = 0, loggers: Iterable[
     return record.result()
 
 
+def require_room(env: Environment, horizon: int, runs: int) -> None:
+    """Refuse `runs` runs on arms like those of `env` unless the arms, a policy and the curves all fit."""
+    num_arms, dim = env.arms.shape[-2:]
+    is_shared = env.arms.ndim == 2 or env.arms.stride(0) == 0
+    arms_bytes = 0 if is_shared else 8 * num_arms * (dim + 1)
+    require_memory_for_runs(
+        runs,
+        arms_bytes + policy_bytes(num_arms, dim) + 48 * min(CURVE_POINTS, horizon),
+        f"{runs:,} run{'s' * (runs > 1)} on {num_arms:,} arms with {dim:,} features",
+    )
+
+
 class _Record:
     """Running totals and curves, in memory that grows with neither the horizon nor the batches."""
 
@@ -102,7 +115,6 @@ class _Record:
         self.policy = policy
         self.gaps = env.means.amax(-1, keepdim=True) - env.means
         leading, points = self.gaps.shape[:-1], min(CURVE_POINTS, policy.horizon)
-        require_memory(48 * points * math.prod(leading), "the regret curves", "use fewer runs")
         steps = torch.arange(1, points + 1, device=self.gaps.device)
         self.grid = steps * policy.horizon // points
         self.regret = self.gaps.new_zeros(leading)
