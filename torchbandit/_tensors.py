@@ -12,7 +12,9 @@ LARGEST_MAGNITUDE = 1e100
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    """float64, or a refusal of a device that lacks it."""
+    _refuse_mps(device)
+    return torch.float64
 
 
 def as_real(name: str, values: Any, device: torch.device | None = None) -> Tensor:
@@ -24,6 +26,7 @@ def as_real(name: str, values: Any, device: torch.device | None = None) -> Tenso
             values = torch.from_numpy(np.require(array, dtype, ["C", "W"]))
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of real numbers") from error
+    _refuse_mps(values.device if device is None else torch.device(device))
     if values.is_complex():
         raise ValueError(f"{name} must be real, not {values.dtype}")
     if values.is_floating_point() and values.numel():
@@ -47,10 +50,9 @@ def as_arms(arms: Any, name: str = "arms") -> Tensor:
 
 def in_working_dtype(values: Tensor) -> Tensor:
     """Convert to float64. Arms that runs share stay shared."""
-    dtype = working_dtype(values.device)
-    if values.requires_grad or values.dtype == dtype:
-        return values.to(dtype)
-    return _stored(values).to(dtype).expand(values.shape)
+    if values.requires_grad or values.dtype == torch.float64:
+        return values.double()
+    return _stored(values).double().expand(values.shape)
 
 
 def as_values(
@@ -80,6 +82,11 @@ def reject(name: str, values: Tensor, bad: Tensor, rule: str) -> None:
     if bad.any():
         index = bad.nonzero()[0].tolist()
         raise ValueError(f"{name}{index or ''} is {values[tuple(index)].item():g}, but {rule}")
+
+
+def _refuse_mps(device: torch.device) -> None:
+    if device.type == "mps":
+        raise ValueError("the device 'mps' has no float64, in which torchbandit computes; use 'cpu'")
 
 
 def _stored(values: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What every policy promises. It covers each file in conf/policy."""
+"""What every policy promises. It covers each file in conf/policy, on the CPU and on CUDA if there is one."""
 
 import inspect
 import io
@@ -11,7 +11,7 @@ import torch
 from omegaconf import OmegaConf
 
 import torchbandit as tb
-from tests.support import ROOT, no_default_device
+from tests.support import DEVICES, ROOT, no_default_device
 
 FILES = sorted((ROOT / "conf" / "policy").glob("*.yaml"))
 CONFIGS = {path.stem: OmegaConf.to_container(OmegaConf.load(path)) for path in FILES}
@@ -27,20 +27,42 @@ def name(request):
     return request.param
 
 
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return request.param
+
+
 @pytest.fixture
-def build(name):
+def sphere(device):
+    return partial(tb.envs.sphere, device=device)
+
+
+def on(device, arms):
+    """Lists and arrays stay as they are for the CPU, where a policy must take them."""
+    if device == "cpu":
+        return arms
+    return torch.as_tensor(arms if isinstance(arms, torch.Tensor) else np.asarray(arms), device=device)
+
+
+@pytest.fixture
+def build(name, device):
     options = {key: value and QUICK.get(key, value) for key, value in CONFIGS[name].items()}
     options.pop("noise_scale", None)  # There is no environment to take it from, so the default applies.
-    return partial(resolve_name(options.pop("_target_")), **options)
+    policy = partial(resolve_name(options.pop("_target_")), **options)
+    return lambda arms, horizon, **more: policy(on(device, arms), horizon, **more)
 
 
 def play(policy, env, batches=10**9):
     """The proposals of at most `batches` batches, stacked."""
-    generator, proposals = torch.Generator().manual_seed(5), []
+    generator, proposals = torch.Generator(env.means.device).manual_seed(5), []
     while not policy.done and len(proposals) < batches:
         proposals.append(policy.propose())
         policy.observe(proposals[-1], *env.pull(proposals[-1], generator))
     return torch.stack(proposals)
+
+
+def global_states():
+    return [torch.get_rng_state(), *(torch.cuda.get_rng_state(gpu) for gpu in DEVICES[1:])]
 
 
 def same(left, right):
@@ -52,14 +74,15 @@ def same(left, right):
 
 
 @pytest.mark.parametrize("runs", [None, 2])
-def test_spends_exactly_the_horizon_with_the_documented_shapes(build, runs):
-    env, leading = tb.envs.sphere(8, 3, runs=runs), () if runs is None else (runs,)
+def test_spends_exactly_the_horizon_with_the_documented_shapes(build, sphere, runs):
+    env, leading = sphere(8, 3, runs=runs), () if runs is None else (runs,)
     policy = build(env.arms, 100)
     assert policy.best.shape == leading
     assert torch.equal(policy.propose(), policy.propose())
     counts = play(policy, env)
     assert counts.dtype == torch.int64 and counts.shape[1:] == (*leading, 8) and (counts >= 0).all()
     assert (counts.sum((0, -1)) == 100).all()
+    assert counts.device == policy.best.device == policy.active.device == env.means.device
     assert policy.done is True and not policy.propose().any()
     assert policy.best.shape == leading and policy.best.dtype == torch.int64
     assert policy.active.shape == (*leading, 8) and policy.active.dtype == torch.bool
@@ -67,23 +90,23 @@ def test_spends_exactly_the_horizon_with_the_documented_shapes(build, runs):
     assert all(value.shape == leading and value.isfinite().all() for value in policy.diagnostics().values())
 
 
-def test_a_seed_repeats_whatever_the_default_dtype_and_leaves_global_state_alone(build):
-    env = tb.envs.sphere(8, 3, runs=2)
-    torch_state, numpy_state = torch.get_rng_state(), np.random.get_state()[1].copy()
+def test_a_seed_repeats_whatever_the_default_dtype_and_leaves_global_state_alone(build, sphere):
+    env = sphere(8, 3, runs=2)
+    torch_state, numpy_state = global_states(), np.random.get_state()[1].copy()
     first = play(build(env.arms, 100, seed=0), env, batches=3)
     torch.set_default_dtype(torch.float64)
     try:
-        second = play(build(env.arms.numpy(), 100, seed=0), env, batches=3)
+        second = play(build(env.arms.cpu().numpy(), 100, seed=0), env, batches=3)
     finally:
         torch.set_default_dtype(torch.float32)
     assert torch.equal(first, second)
-    assert torch.equal(torch_state, torch.get_rng_state())
+    assert same(torch_state, global_states())
     assert (numpy_state == np.random.get_state()[1]).all()
 
 
 @pytest.mark.parametrize("name", RANDOMISED)
-def test_another_seed_draws_other_pulls(build):
-    env = tb.envs.sphere(8, 3)
+def test_another_seed_draws_other_pulls(build, sphere):
+    env = sphere(8, 3)
     assert not torch.equal(*(play(build(env.arms, 200, seed=seed), env, batches=8) for seed in (0, 1)))
 
 
@@ -96,8 +119,8 @@ def test_the_config_holds_the_defaults_of_the_class(name):
 
 
 @pytest.mark.parametrize("runs", [None, 2])
-def test_saving_and_loading_after_every_step_changes_nothing(build, runs):
-    env = tb.envs.sphere(8, 3, runs=runs)
+def test_saving_and_loading_after_every_step_changes_nothing(build, sphere, runs):
+    env = sphere(8, 3, runs=runs)
     unbroken = play(build(env.arms, 200, seed=3), env, batches=3)
 
     def reloaded(policy):
@@ -108,7 +131,7 @@ def test_saving_and_loading_after_every_step_changes_nothing(build, runs):
         fresh.load_state_dict(torch.load(file, weights_only=True))
         return fresh
 
-    policy, generator = build(env.arms, 200, seed=3), torch.Generator().manual_seed(5)
+    policy, generator = build(env.arms, 200, seed=3), torch.Generator(env.means.device).manual_seed(5)
     for expected in unbroken:
         policy = reloaded(policy)
         assert torch.equal(policy.propose(), expected)
@@ -131,27 +154,29 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("case", AWKWARD)
-def test_awkward_arms_and_horizons_work(build, case):
+def test_awkward_arms_and_horizons_work(build, device, case):
     arms, horizon = AWKWARD[case]
-    env = tb.envs.LinearEnv(arms, np.linspace(1, 0.5, np.shape(arms)[1]))
+    env = tb.envs.LinearEnv(on(device, arms), np.linspace(1, 0.5, np.shape(arms)[1]))
     result = tb.simulate(build(arms, horizon), env)
     assert result.rounds == horizon and result.regret.isfinite()
     assert all(value.isfinite() for value in result.diagnostics.values())
 
 
-def test_learns_from_other_counts_than_proposed_without_scatter(build):
-    env = tb.envs.sphere(6, 2, runs=2)
+def test_learns_from_other_counts_than_proposed_without_scatter(build, sphere):
+    env = sphere(6, 2, runs=2)
     policy = build(env.arms, 100)
     policy.propose()
-    counts = torch.tensor([[3, 0, 0, 1, 0, 7], [0] * 6])
+    counts = torch.tensor([[3, 0, 0, 1, 0, 7], [0] * 6], device=env.means.device)
     policy.observe(counts, counts * env.means)
     assert play(policy, env).sum((0, -1)).tolist() == [89, 100]
 
 
-def test_a_finished_run_proposes_zeros_while_another_goes_on(build):
-    env = tb.envs.sphere(3, 2, runs=2)
+def test_a_finished_run_proposes_zeros_while_another_goes_on(build, sphere):
+    env = sphere(3, 2, runs=2)
     policy = build(env.arms, 30)
-    counts = torch.tensor([[20, 10, 5], [1, 1, 0]])  # The first run overshoots its horizon.
+    counts = torch.tensor(
+        [[20, 10, 5], [1, 1, 0]], device=env.means.device
+    )  # The first run overshoots its horizon.
     policy.observe(counts, counts * env.means)
     best = policy.best[0]
     assert play(policy, env).sum((0, -1)).tolist() == [0, 28]
@@ -179,8 +204,8 @@ def test_float32_arms_with_lopsided_counts_are_planned_as_float64_ones(build):
 
 
 @pytest.mark.parametrize("name", OPTIMISTIC)
-def test_an_optimistic_batch_of_96_spreads_over_the_arms(build):
-    counts = build(tb.envs.sphere(50, 5).arms, 96, batches=1).propose()
+def test_an_optimistic_batch_of_96_spreads_over_the_arms(build, sphere):
+    counts = build(sphere(50, 5).arms, 96, batches=1).propose()
     assert counts.sum() == 96 and counts.count_nonzero() >= 5 and counts.max() <= 48
 
 
@@ -205,24 +230,22 @@ def test_bad_input_says_where_and_changes_nothing(build):
     assert same(before, policy.state_dict())
 
 
-def test_makes_no_tensor_on_the_default_device(build, monkeypatch):
+def test_makes_no_tensor_on_the_default_device(build, sphere, monkeypatch):
     # Lightning asks for the default device, which torch finds by making a tensor on it.
     monkeypatch.setattr(torch, "get_default_device", lambda: torch.device("cpu"))
-    env = tb.envs.sphere(6, 2, runs=2)
-    play(
-        build(env.arms[0], 40), tb.envs.sphere(6, 2), batches=1
-    )  # Imports and caches are filled outside the check.
+    env = sphere(6, 2, runs=2)
+    play(build(env.arms[0], 40), sphere(6, 2), batches=1)  # Imports and caches are filled outside the check.
     with no_default_device():
         result = tb.simulate(build(env.arms, 40), env)
     assert result.complete
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "random"])
-def test_halves_the_regret_of_random_play_on_an_easy_problem(build, name):
+def test_halves_the_regret_of_random_play_on_an_easy_problem(build, device, name):
     horizon = 10**7 if name in ("ruan", "zhang") else 50_000  # Their widths are very cautious.
     training = {"steps": 20} if "steps" in CONFIGS[name] else {}
     arms = torch.tensor([[0.0, 1.0], [-1.0, 0.0], [1.0, 0.0], [0.0, -1.0]]).expand(2, 4, 2)
-    env = tb.envs.LinearEnv(arms, [1.0, 0.0], noise_scale=0.3)
+    env = tb.envs.LinearEnv(arms.to(device), [1.0, 0.0], noise_scale=0.3)
     policy = build(arms, horizon, **training)
     assert (tb.simulate(policy, env).regret < 0.5 * horizon).all()
     assert policy.best.tolist() == [2, 2]

@@ -5,6 +5,7 @@ Every function takes `runs` (None gives one instance without a runs axis), `seed
 affinely onto [0.1, 0.9] and the arms gain an intercept, so a linear problem stays linear.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -20,8 +21,12 @@ from torchbandit._tensors import working_dtype
 from torchbandit.envs.base import Environment
 
 MOST_RUNS = 10**6
+# Drawing this many instances takes about a second.
+_RUNS_PER_NOTE = 20_000
 # Drawn on the CPU, so that a seed names the same instance on every device.
 _ON_CPU: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
+
+_log = logging.getLogger(__name__)
 
 
 def uniform(
@@ -79,16 +84,18 @@ def from_instances(
 ) -> Environment:
     """An environment from `draw`, which makes one run's arms `[K, d]` and means `[K]` on the CPU."""
     count = 1 if runs is None else whole("runs", runs, 1, MOST_RUNS)
+    dtype = working_dtype(torch.device(device))
     for run in range(count):
         run_arms, run_means = draw(make_generator(seed, "instance", run, device="cpu"))
         if noise == "bernoulli":
             run_arms, run_means = pad(run_arms, (0, 1), value=1.0), _as_probabilities(run_means)
         if run == 0:
             _require_room(count, *run_arms.shape)
-            dtype = working_dtype(torch.device(device))
             arms = torch.empty(count, *run_arms.shape, dtype=dtype, device=device)
             means = arms.new_empty(count, *run_means.shape)
         arms[run], means[run] = run_arms, run_means
+        if (run + 1) % _RUNS_PER_NOTE == 0:
+            _log.info(f"Drew {run + 1:,} of {count:,} instances")
     which = 0 if runs is None else slice(None)
     return Environment(arms[which], means[which], noise_scale, noise=noise)
 

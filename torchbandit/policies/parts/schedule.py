@@ -8,12 +8,11 @@ from torch import Tensor
 
 from torchbandit._options import number, whole
 from torchbandit._state import Stateful
-from torchbandit._tensors import working_dtype
 
 
 def phase_size(horizon: int, phase: Tensor) -> Tensor:
     """T^(1 - 2^-l) `[...]`, for phases l `[...]` counted from 1."""
-    return horizon ** (1 - 0.5 ** phase.to(working_dtype(phase.device)))
+    return horizon ** (1 - 0.5 ** phase.double())
 
 
 def max_batches(horizon: int) -> int:
@@ -53,7 +52,7 @@ class Schedule(Stateful):
     def size(self, rounds: Tensor, batch_index: Tensor) -> Tensor:
         """Pulls in the next batch `[...]`: 0 for a finished run, all that is left in the last batch."""
         remaining = (self.horizon - rounds).clamp_min(0)
-        so_far = rounds.to(working_dtype(rounds.device))
+        so_far = rounds.double()
         if self.count is None:
             return (self.growth * so_far).ceil().clamp(1, self.horizon).long().minimum(remaining)
         left = (self.count - batch_index).clamp_min(1)
