@@ -136,6 +136,23 @@ def test_ctrl_c_during_a_fit_is_an_ordinary_interrupt():
     assert signal.getsignal(signal.SIGINT) is handler
 
 
+def test_sigterm_keeps_its_usual_effect_during_a_fit():
+    seen, usual = [], signal.getsignal(signal.SIGTERM)
+    network = partial(Spy, lambda _: seen.append(signal.getsignal(signal.SIGTERM)))
+    NeuralModel(ENV.arms, network=network, steps=2).fit(exact_totals(ENV.means))
+    assert seen == [usual, usual]
+
+
+def test_a_fit_goes_on_if_the_programs_own_handler_lets_sigterm_pass():
+    heard, network = [], partial(Spy, lambda _: signal.raise_signal(signal.SIGTERM))
+    before = signal.signal(signal.SIGTERM, lambda number, _: heard.append(number))
+    try:
+        NeuralModel(ENV.arms, network=network, steps=3).fit(exact_totals(ENV.means))
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert heard == [signal.SIGTERM] * 3
+
+
 @pytest.mark.parametrize("learning_rate", [100, 1e30])
 def test_a_diverged_fit_names_the_option_and_keeps_the_weights(learning_rate):
     model = NeuralModel(ENV.arms, steps=10, learning_rate=learning_rate)

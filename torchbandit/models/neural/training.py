@@ -3,6 +3,7 @@
 import logging
 import math
 import signal
+import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -10,6 +11,7 @@ from contextlib import ExitStack, contextmanager
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 from torch import Tensor, nn
 
 # Inputs [n, d], targets [n], and weights [n] that add up to 1.
@@ -23,6 +25,14 @@ class _Regression(pl.LightningModule):
         super().__init__()
         self.network = network
         self.steps, self.learning_rate, self.weight_decay = steps, learning_rate, weight_decay
+        self.on_sigterm = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self) -> None:
+        # Lightning has just taken over SIGTERM, and would answer it by exiting with 0.
+        if self.on_sigterm is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.on_sigterm)
+            if self.trainer.received_sigterm and self.on_sigterm == signal.SIG_DFL:
+                signal.raise_signal(signal.SIGTERM)
 
     def training_step(self, minibatch: Minibatch) -> Tensor:
         inputs, targets, weights = minibatch
@@ -64,6 +74,8 @@ def train(
         try:
             trainer.fit(regression, minibatches)
         except SystemExit as stop:
+            if isinstance(stop, SIGTERMException):  # It came in the moment before `on_train_start`.
+                raise SystemExit(128 + signal.SIGTERM) from None
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
             # Lightning answers Ctrl-C by ignoring further ones and ending the process.
