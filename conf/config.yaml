@@ -11,7 +11,7 @@ defaults:
 horizon: 100000
 runs: 10
 seed: 0
-device: auto  # or cpu, cuda, cuda:1
+device: auto  # a GPU that works, for a large problem; or cpu, cuda, cuda:1
 
 hydra:
   job:

@@ -1,12 +1,14 @@
 """From Hydra's configuration to environments, policies and loggers."""
 
 import inspect
+import logging
+import math
 import sys
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
@@ -15,12 +17,11 @@ from omegaconf import DictConfig, OmegaConf
 import torchbandit as tb
 from torchbandit._options import suggest, whole
 
-if TYPE_CHECKING:
-    import torch
-
 _HERE = Path(__file__).resolve().parent
 # A wheel carries conf/ inside this package; a checkout has it beside.
 CONF = _HERE / "conf" if (_HERE / "conf" / "config.yaml").is_file() else _HERE.parent / "conf"
+# Up to this many runs are drawn without first checking that their simulation fits in memory.
+_FEW_RUNS = 100
 
 
 def users_conf() -> Path | None:
@@ -31,17 +32,23 @@ def users_conf() -> Path | None:
 
 def configure(overrides: Sequence[str] = ()) -> DictConfig:
     """The configuration that these command-line words give."""
-    search = [f"hydra.searchpath=[{f'file://{folder}'!r}]"] if (folder := users_conf()) else []
+    search = [f"hydra.searchpath=[{f'file://{folder.as_posix()}'!r}]"] if (folder := users_conf()) else []
     with initialize_config_dir(str(CONF), version_base="1.3"):
         return compose("config", [*search, *overrides])
 
 
 def build_env(cfg: DictConfig) -> "tb.envs.Environment":
-    runs, seed = whole("runs", cfg.runs, 1, 10**6), whole("seed", cfg.seed, 0, 2**63)
-    env = _factory("env", cfg.env)(runs=runs, seed=seed, device=_device(cfg.device))
-    if not isinstance(env, tb.envs.Environment):
-        raise ValueError(f"{cfg.env._target_} must return a torchbandit.envs.Environment")
-    return env
+    """The environment, on the device that `cfg.device` stands for."""
+    from experiments.devices import choose_device
+    from torchbandit.simulation import require_room
+
+    runs = whole("runs", cfg.runs, 1, 10**6)
+    sample = cache(partial(_sample, cfg, min(runs, 2)))
+    if runs > _FEW_RUNS:
+        require_room(sample(), whole("horizon", cfg.horizon), runs)
+    return _environment(
+        cfg, runs, choose_device(cfg.device, lambda: runs * math.prod(sample().arms.shape[-2:]))
+    )
 
 
 def build_policy(cfg: DictConfig, env: "tb.envs.Environment") -> "tb.policies.Policy":
@@ -83,6 +90,25 @@ def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def _environment(cfg: DictConfig, runs: int, device: Any) -> "tb.envs.Environment":
+    env = _factory("env", cfg.env)(runs=runs, seed=whole("seed", cfg.seed, 0, 2**63), device=device)
+    if not isinstance(env, tb.envs.Environment):
+        raise ValueError(f"{cfg.env._target_} must return a torchbandit.envs.Environment")
+    return env
+
+
+def _sample(cfg: DictConfig, runs: int) -> "tb.envs.Environment":
+    """The first runs, to learn their size. A table's notes are left to the real environment."""
+    import torch
+
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        return _environment(cfg, runs, torch.device("cpu"))
+    finally:
+        logging.disable(disabled)
+
+
 def _factory(key: str, node: Any, offered: Mapping[str, Any] | None = None) -> partial[Any]:
     """`node`'s target with its options. `offered` fills those that it names and leaves unset or null."""
     if not isinstance(node, DictConfig) or "_target_" not in node:
@@ -106,16 +132,3 @@ def _factory(key: str, node: Any, offered: Mapping[str, Any] | None = None) -> p
             raise ValueError(f"{key} has no option {name!r}; {suggest(name, valid)}")
     filled = {name: value for name, value in (offered or {}).items() if options.get(name) is None}
     return partial(target, **options | {name: filled[name] for name in filled if name in parameters})
-
-
-def _device(name: Any) -> "torch.device":
-    import torch
-
-    present = ["cpu"]
-    if torch.cuda.is_available():
-        present += ["cuda", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
-    if name == "auto":
-        return torch.device("cuda" if "cuda" in present else "cpu")
-    if name not in present:
-        raise ValueError(f"device {name!r} is not available here; {suggest(name, ['auto', *present])}")
-    return torch.device(name)

@@ -3,7 +3,9 @@
 import os
 import re
 import sys
+from argparse import Action, ArgumentParser
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import hydra
@@ -14,6 +16,9 @@ from omegaconf import DictConfig
 from experiments.build import CONF, configure, users_conf
 from experiments.runner.errors import explain
 from experiments.runner.job import run_job
+from experiments.runner.signals import Terminated
+
+_ADD_ARGUMENT = ArgumentParser.add_argument
 
 
 def main() -> int:
@@ -39,6 +44,7 @@ def main() -> int:
         with (
             patch.dict(os.environ, environment),
             patch.object(sys, "argv", [sys.argv[0], *search, *passed_on]),
+            patch.object(ArgumentParser, "add_argument", _add_with_plain_help),
         ):
             hydra.main(str(CONF), "config", version_base="1.3")(task)()
         if failures:
@@ -46,12 +52,22 @@ def main() -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
+    except Terminated:
+        print("terminated", file=sys.stderr)
+        return 143
     except Exception as error:
         if wants_traceback or (line := explain(error, words)) is None:
             raise
         print(f"error: {line}", file=sys.stderr)
         return 1
     return 0
+
+
+def _add_with_plain_help(parser: ArgumentParser, *names: str, **options: Any) -> Action:
+    """Hydra gives one flag a lazy object as its help, and from Python 3.14 on argparse wants a string."""
+    if not isinstance(options.get("help"), str | None):
+        options["help"] = str(options["help"])
+    return _ADD_ARGUMENT(parser, *names, **options)
 
 
 def _fit_for_sweep(word: str, words: list[str]) -> str:

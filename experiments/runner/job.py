@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 from typing import Any, cast
@@ -13,11 +14,14 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchbandit as tb
 from experiments.build import CONF, build_env, build_loggers, build_policy, flattened, uses_network
+from experiments.runner.signals import Terminated, raising_on_sigterm
 
 _GROUPS = ("policy", "env", "features", "network")
 _UNNAMED_KEYS = ("policy", "logger", "device", "experiment")
+_MANY_BATCHES = 10_000
 
 
+@raising_on_sigterm()
 def run_job(cfg: DictConfig) -> None:
     from experiments.runner.summary import Summary
 
@@ -27,6 +31,7 @@ def run_job(cfg: DictConfig) -> None:
     _refuse_hidden_files(choices)
     env = build_env(cfg)
     policy = build_policy(cfg, env)
+    _note_many_batches(cfg.policy.get("batches"), policy.horizon)
 
     config = cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True))
     if not uses_network(cfg):
@@ -39,7 +44,7 @@ def run_job(cfg: DictConfig) -> None:
     loggers = build_loggers(cfg, folder=folder, name=name, hyperparameters=hyperparameters)
     try:
         tb.simulate(policy, env, cfg.seed, [Summary(folder, choices, config), *loggers])
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, Terminated):
         print(f"Results so far: {_shown(folder)}")
         raise
     print(f"Results: {_shown(folder)}")
@@ -69,6 +74,18 @@ def _refuse_hidden_files(choices: dict[str, str]) -> None:
             raise ValueError(f"{theirs} has the name of a built-in file, which hides it; rename yours")
 
 
+def _note_many_batches(batches: Any, horizon: int) -> None:
+    """Time grows with the batches, and their number is easily taken for their size."""
+    if not isinstance(batches, int | float) or batches <= min(_MANY_BATCHES, max(1, horizon - 1)):
+        return
+    each = "every round" if batches >= horizon else f"every {horizon / batches:,.1f} rounds on average"
+    print(
+        f"note: policy.batches={batches:.0f} is a batch for {each}, {min(batches, horizon):,.0f} in all, "
+        "and the time grows with their number; for fewer, lower policy.batches",
+        file=sys.stderr,
+    )
+
+
 def _run_name(*, _root_: DictConfig) -> str:
     """The policy and what the command line changed, fit for a folder: TensorBoard's name for the run."""
     hydra = _root_.hydra if "hydra" in _root_ else HydraConfig.get()
@@ -87,7 +104,9 @@ def _point_to_curves(cfg: DictConfig, folder: Path) -> None:
 
 
 def _shown(folder: Path) -> str:
-    return shlex.quote(str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder))
+    """`folder` as one word for this system's shell."""
+    path = str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
+    return subprocess.list2cmdline([path]) if sys.platform == "win32" else shlex.quote(path)
 
 
 OmegaConf.register_new_resolver("run_name", _run_name, replace=True)

@@ -33,6 +33,7 @@ class Summary(tb.tracking.Logger):
             "complete": result.complete,
             **{name: getattr(result, name).reshape(-1).tolist() for name in per_run},
             "seconds": result.seconds,
+            "device": str(result.regret.device),
             "choices": self._choices,
             "config": self._config,
             "versions": {

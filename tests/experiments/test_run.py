@@ -1,16 +1,22 @@
+import argparse
 import json
+import logging
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbandit as tb
 from experiments.build import CONF, build_env, build_policy, configure
+from experiments.runner import job
 from experiments.runner.errors import explain
+from torchbandit import _memory
+from torchbandit.envs import synthetic
 
 SMALL = ("horizon=200", "runs=2")
 COMMAND = (sys.executable, "-m", "experiments.run")
@@ -144,6 +150,63 @@ def test_a_mistake_gets_one_line_with_the_remedy(run, words, message):
     code, _, errors = run(*words.split())
     assert (code, errors.count("\n")) == (1, 1), errors
     assert message in errors
+
+
+def test_the_command_starts_where_argparse_checks_each_help_as_python_3_14_does(run, monkeypatch):
+    add = argparse._ActionsContainer._add_action
+
+    def checked(container, action):
+        if action.help and "%" in action.help:  # A TypeError for Hydra's lazy object.
+            argparse.HelpFormatter("run")._expand_help(action)
+        return add(container, action)
+
+    monkeypatch.setattr(argparse._ActionsContainer, "_add_action", checked)
+    assert run(*SMALL, "logger=[]")[0] == 0
+
+
+def test_folders_are_quoted_for_the_shell_of_windows(monkeypatch):
+    monkeypatch.setattr(job, "sys", SimpleNamespace(platform="win32"))
+    assert [job._shown(Path(name)) for name in ("out\\a", "my runs\\a")] == ["out\\a", '"my runs\\a"']
+
+
+def test_too_many_runs_are_refused_before_they_are_drawn(run, monkeypatch):
+    drawn, make = [], synthetic.make_generator
+    monkeypatch.setattr(_memory, "_memory_limit", lambda: 8_000_000 * 1024)
+    monkeypatch.setattr(synthetic, "make_generator", lambda *a, **k: drawn.append(a) or make(*a, **k))
+    code, _, errors = run("runs=1000000")
+    assert (code, len(drawn)) == (1, 2)
+    assert errors == (
+        "error: 1,000,000 runs on 50 arms with 5 features would need about 57.7 GiB of memory, "
+        "and 7.6 GiB is available; use runs=60000 or fewer\n"
+    )
+
+
+def test_many_runs_show_progress_while_they_are_drawn(caplog, monkeypatch):
+    monkeypatch.setattr(synthetic, "_RUNS_PER_NOTE", 2)
+    with caplog.at_level(logging.INFO):
+        env = build_env(configure(["runs=101"]))
+    assert caplog.messages == [f"Drew {count} of 101 instances" for count in range(2, 101, 2)]
+    assert env.means.tolist() == tb.envs.uniform(runs=101).means.tolist()
+
+
+@pytest.mark.parametrize(
+    "name", sorted(path.stem for path in CONF.glob("policy/*.yaml") if "\nbatches:" in path.read_text())
+)
+def test_a_batch_for_every_round_runs_with_one_note(run, name):
+    words = [f"policy={name}", "policy.batches=1000000000", *["policy.steps=1"] * ("neural" in name)]
+    code, _, errors = run(*words, "horizon=3", "runs=2", "env.num_arms=3", "logger=[]", "hydra.run.dir=out")
+    assert (code, errors.count("\n"), summary("out")["batches"]) == (0, 1, [3, 3])
+    assert "a batch for every round, 3 in all" in errors and "lower policy.batches" in errors
+
+
+@pytest.mark.parametrize(
+    ("batches", "said"),
+    [(5, ""), (None, ""), ([100_000], ""), (5e4, "every 2.0 rounds"), (10**5, "every round")],
+)
+def test_only_very_many_batches_get_a_note(batches, said, capsys):
+    job._note_many_batches(batches, 100_000)
+    errors = capsys.readouterr().err
+    assert said in errors and bool(errors) == bool(said)
 
 
 def test_a_missing_launcher_says_what_to_install():
