@@ -105,7 +105,8 @@ def screens(data: Path, runs: int, seed: int, peers: dict[str, Peer]) -> Iterato
     yield table(["table", "true loss", "claimed", "coverage", "of the top 1%", "repeats", "says stop"], rows)
     studies = np.concatenate(scores["a study"])
     if len(stopped := studies[studies[:, -1] > 0]):
-        yield f"Where it says stop, the true loss is {stopped[:, 1].mean():.3f}, and it claims {stopped[:, 2].mean():.3f}."
+        _, true, claimed = stopped.mean(0)[:3]
+        yield f"Where it says stop, the true loss is {true:.3f}, and it claims {claimed:.3f}."
 
 
 def _study(screen: Screen, seed: int) -> list[float]:
@@ -148,4 +149,4 @@ def _plates(screen: Screen, gain: float, seed: int) -> list[float]:
     )
     ten = np.argsort(-screen.truth)[:10]
     ranked, tried = status.ranking["id"][:10].astype(int), by_candidate(status)["observations"].to_numpy()
-    return [np.isin(ten, ranked).sum(), np.count_nonzero(tried[ten]), "There was a shift" in status.advice]
+    return [np.isin(ten, ranked).sum(), (tried[ten] > 0).sum(), "There was a shift" in status.advice]

@@ -9,7 +9,7 @@ from experiments.reports.markdown import mean_and_error, table
 
 RATE, VISITORS, CONTROL = 0.02, 50_000, 4_000
 LIFTS = np.array([0, -8, -5, -3, 0, 0, 2, 3, 5, 7, 10, 20]) / 100
-WEEKS = {
+WEEKS: dict[str, list[float]] = {
     "flat": [1, 1, 1, 1],
     "rises from 1.7 to 2.3%": [0.85, 0.95, 1.05, 1.15],
     "falls from 2.3 to 1.7%": [1.15, 1.05, 0.95, 0.85],

@@ -1,10 +1,12 @@
 """Real experiments are neither linear nor steady nor Gaussian, and the advice must hold all the same."""
 
+import io
 import re
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -149,6 +151,28 @@ def test_a_typo_that_its_repeats_contradict_is_left_out(user):
     user.init(LINE)
     user.record("id,reward\n" + "".join(f"c{i},{5 * i + i % 3}\n" for i in range(14)) + "c4,220\nc4,20\n")
     assert user.status()["of"]["c4"]["estimate"] == pytest.approx(21, abs=2)
+
+
+def test_a_wild_replicate_is_left_out_and_a_far_total_that_agrees_is_not(user):
+    for last, best in (("1,1.1,1e6", "c12"), ("990,1000,1010", "c13")):
+        user.init(LINE)
+        rows = "".join(f"{t + 1},c{t},{t / 9},{t / 8},{t / 10}\n" for t in range(13))
+        wide = pd.read_csv(io.StringIO(f"{rows}14,c13,{last}"), index_col=1, names=["t", "id", 1, 2, 3])[
+            [1, 2, 3]
+        ]
+        user.record(wide.agg(["count", "mean", "std"], axis=1).reset_index().to_dict("records"))
+        status = user.status()
+        assert status["best"] == best and ("Left out" in status["advice"]) == (best == "c12")
+
+
+def test_a_currency_format_makes_a_sum_money(user):
+    book = openpyxl.Workbook()
+    for row in (["id", "count", "sum"], ["A", 5000, 980], ["B", 5000, 1180]):
+        book.active.append(row)
+    book.active["C2"].number_format = book.active["C3"].number_format = '"$"#,##0'
+    book.save("week.xlsx")
+    user.init(TWO, size=TRAFFIC)
+    assert "money" in user.do("record", "week.xlsx") and user.status()["worth_continuing"] is None
 
 
 def test_a_candidate_that_always_fails_is_neither_named_nor_planned(user):

@@ -31,7 +31,7 @@ class Gaussians:
 
 @dataclass
 class Shifts:
-    """How far rewards in each batch lie above those in the batch `reference` `[runs]`, whose terms all are in.
+    """How far each batch's rewards lie above those of the `reference` `[runs]`, whose terms all are in.
 
     Shapes: `sizes`, and the chances that they are `rises`, `[runs, B]`.
     """

@@ -56,7 +56,7 @@ class Beliefs:
         return np.sort(self._as_given(self._posterior.interval(level).transpose(0, 1)), 0)
 
     def contest(self, eligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each `eligible` candidate's chance of being best, and the expected loss of picking it, `[K]` each."""
+        """Each `eligible` candidate's chance of being best, and each one's expected loss, `[K]` each."""
         draws = int(np.clip(_WORK // len(self.means), _FEWEST_DRAWS, _MOST_DRAWS))
         chances, losses = self._posterior.contest(torch.from_numpy(eligible)[None], draws, self._generator())
         return chances[0].numpy(), (self._posterior.unit * losses[0]).numpy()

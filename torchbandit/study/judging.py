@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.study.ledger.oddities import always_failing, are_rates, wild
+from torchbandit.study.ledger.oddities import always_failing, wild
 from torchbandit.study.output import advice
 from torchbandit.study.output.status import LEVEL, Status
 
@@ -30,7 +30,7 @@ def assess(facts: Facts) -> tuple[Status, "Beliefs | None"]:
     aside = beliefs.fitted.set_aside if beliefs else facts.observed[wild(facts)]
     figures, losses = _figures(facts, beliefs, facts.active & ~failing)
     tried = facts.active & (figures["observations"].to_numpy() > facts.per_candidate(aside))
-    # Candidates that always fail come last. The best of those tried comes first, for a prediction is no winner.
+    # Those that always fail come last. The best of those tried comes first: a prediction is no winner.
     order = np.lexsort((-facts.settings.sign * figures["estimate"].to_numpy(), failing))
     order = order[facts.active[order]]
     has_leader = tried.any() and (
@@ -116,7 +116,7 @@ def _verdict(
     from torchbandit.study.reserving import unchecked
 
     leader, rate = ranking.iloc[0], min(ranking["estimate"].iloc[0], 1 - ranking["estimate"].iloc[0])
-    negligible = SHARE_OF_RATE * rate if are_rates(facts) else SHARE_OF_NOISE * beliefs.noise
+    negligible = SHARE_OF_RATE * rate if facts.binary else SHARE_OF_NOISE * beliefs.noise
     if leader["probability_best"] >= SURE_AMONG.get(len(ranking), SURE):
         verdict = advice.Verdict.SURE
     elif loss <= negligible or (loss <= SHARE_OF_LEAD * lead and lead > leader["high"] - leader["low"]):
@@ -128,7 +128,7 @@ def _verdict(
     good = leader["observations"] * (
         1 - leader["observed"] if facts.settings.minimize else leader["observed"]
     )
-    if are_rates(facts) and round(good) < _FEWEST_SUCCESSES:
+    if facts.binary and round(good) < _FEWEST_SUCCESSES:
         return advice.Verdict.FEW_SUCCESSES
     counts, _, _, degrees = facts.totals(beliefs.fitted.used)
     by_features = bool(beliefs.fitted.features.names) and np.count_nonzero(counts) >= _TELLING_CANDIDATES

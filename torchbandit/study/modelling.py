@@ -12,7 +12,7 @@ from torchbandit.models.posterior import Posterior
 from torchbandit.models.totals import Totals
 from torchbandit.study.ledger.blocks import Blocks, blocks_of
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.study.ledger.oddities import are_rates, wild
+from torchbandit.study.ledger.oddities import wild
 from torchbandit.tables.columns import Features
 
 # A rate's log odds are about normal from this many expected successes, and as many failures.
@@ -47,9 +47,9 @@ def fitted(facts: Facts) -> Fitted:
     posterior = fit(
         arms[None],
         (gains(facts, rows[part])[None] for part in places or [slice(0)]),
-        columns=torch.tensor(_columns(facts, features) or [0], device=arms.device),
+        columns=torch.from_numpy(pd.factorize(np.array(features.columns or [""], object))[0]),
         bounds=(low, high),
-        failure=min(0, sign) if are_rates(facts) else None,
+        failure=min(0, sign) if facts.binary else None,
         dispersion=excess,
     )
     return Fitted(
@@ -71,22 +71,11 @@ def gains(facts: Facts, rows: np.ndarray, origin: float = 0.0, unit: float = 1.0
     )
 
 
-def _columns(facts: Facts, features: Features) -> list[int]:
-    """The number of each feature's column. Squares and products count as one more."""
-    numbers: list[int] = []
-    for number, column in enumerate(c for c in facts.candidates.columns if c.role != "ignored"):
-        width = len(pd.unique(facts.candidates.values[column.name])) if column.role == "category" else 1
-        if column.role == "text":
-            width = sum(name.startswith(f"{column.name}, direction ") for name in features.names)
-        numbers += [number] * width
-    return numbers + [len(facts.candidates.columns)] * (len(features.names) - len(numbers))
-
-
 def _dispersion(facts: Facts, rows: np.ndarray, blocks: np.ndarray) -> float:
     which, count, values = rows["candidate"], rows["count"], rows["mean"]
     if not (count > 1).any():
         return 1.0
-    if are_rates(facts):
+    if facts.binary:
         rates = facts.totals(rows)[1][which]
         usable = count * np.minimum(rates, 1 - rates) >= _FEWEST_EXPECTED
         hits, misses = count * values + 0.5, count * (1 - values) + 0.5

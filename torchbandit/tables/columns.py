@@ -34,14 +34,15 @@ class Column:
 
 @dataclass
 class Features:
-    """`values` `[K, d]` in the columns' own units, and for each feature its name and its kind.
+    """`values` `[K, d]` in the columns' own units, and for each feature its name, kind and column.
 
-    A kind is the role of its column, or "product" for squares and interactions.
+    A kind is the role of its column, or "product" for squares and interactions, whose column is "".
     """
 
     values: np.ndarray
     names: list[str]
     kinds: list[str]
+    columns: list[str]
 
 
 def assign_roles(
@@ -105,15 +106,16 @@ def encode(
             continue
         # Levels are counted as typed, since making a mixture exact may split one.
         if len(np.unique(centred)) > 2 and len(np.unique(values[block.names[0]])) > 2:
-            parts.append(Features(centred**2, [f"{block.names[0]} squared"], ["product"]))
+            parts.append(Features(centred**2, [f"{block.names[0]} squared"], ["product"], [""]))
     for (left, first), (right, second) in combinations(curved, 2):
         names = [f"{one} * {other}" for one in first.names for other in second.names]
         products = (left[:, :, None] * right[:, None, :]).reshape(count, -1)
-        parts.append(Features(products, names, ["product"] * len(names)))
+        parts.append(Features(products, names, ["product"] * len(names), [""] * len(names)))
     return Features(
         np.column_stack([np.empty((count, 0)), *(part.values for part in parts)]),
         [name for part in parts for name in part.names],
         [kind for part in parts for kind in part.kinds],
+        [column for part in parts for column in part.columns],
     )
 
 
@@ -152,7 +154,7 @@ def _encode_one(column: Column, values: np.ndarray, text_model: str) -> Features
         known = ~np.isnan(values)
         # Clipped, because the mean of equal numbers can miss them by a rounding error.
         mean = values[known].mean().clip(values[known].min(), values[known].max()) if known.any() else 0.0
-        return Features(np.where(known, values, mean)[:, None], [column.name], ["number"])
+        return Features(np.where(known, values, mean)[:, None], [column.name], ["number"], [column.name])
     codes, levels = pd.factorize(values, sort=True)
     if column.role == "text":
         matrix = embed(levels.tolist(), text_model)[codes]
@@ -160,7 +162,7 @@ def _encode_one(column: Column, values: np.ndarray, text_model: str) -> Features
     else:
         matrix = np.eye(len(levels))[codes]
         names = [f"{column.name} = {level or '(empty)'}" for level in levels]
-    return Features(matrix, names, [column.role] * len(names))
+    return Features(matrix, names, [column.role] * len(names), [column.name] * len(names))
 
 
 def require_room(columns: Sequence[Column], values: Mapping[str, np.ndarray], count: int) -> None:

@@ -131,3 +131,4 @@ def test_an_id_with_a_stored_carriage_return_takes_results(user, tmp_path):
 def test_an_id_that_was_stored_undecoded_is_not_added_again(user, tmp_path):
     user.init("id\nA_x000D_\nB\n")
     assert "Added 1 candidate: C." in user.do("add", saved(tmp_path, "id / A_x000D_ / C", "xlsx"))
+    assert "Recorded 1 result" in user.do("record", saved(tmp_path, "id,reward / A_x000D_,5", "xlsx"))

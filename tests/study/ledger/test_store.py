@@ -331,3 +331,9 @@ def test_the_same_command_writes_a_batch_whose_file_was_opened_at_the_last_momen
     assert "Batch 2 of 3: 8 trials" in user.do("plan", "-o", "plan1.csv", *flags)
     assert [int(row["trial"]) for row in read_rows("plan1.csv")] == list(range(9, 17))
     assert "Batch 3 of 3" in user.do("plan", "-o", "plan1.csv", "--next")
+
+
+def test_sqlite_gets_its_options_by_keyword_as_python_3_15_demands(user, monkeypatch):
+    connect = sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", lambda address, **options: connect(address, **options))
+    assert "Created" in user.init()

@@ -45,12 +45,12 @@ def cells_of_each_run(batches: Iterable[Totals], runs: int) -> list[Cells]:
     """From each batch's totals `[runs, K]`, of which only one is held at a time."""
     parts = []
     for number, totals in enumerate(batches):
-        run, arm = totals.counts.nonzero().unbind(-1)
-        some = totals[run, arm]
+        of_run, arm = totals.counts.nonzero().unbind(-1)
+        some = totals[of_run, arm]
         figures = torch.stack(
             [some.counts.to(some.sums), some.means, some.scatter, some.degrees.to(some.sums)]
         )
-        parts.append((torch.stack([run, arm, torch.full_like(arm, number)]), figures))
+        parts.append((torch.stack([of_run, arm, torch.full_like(arm, number)]), figures))
     places, figures = (torch.cat(part, -1) for part in zip(*parts, strict=True))
     found = []
     for run in range(runs):

@@ -17,7 +17,7 @@ LINEAR, SMOOTH, OWN, NOISE, SHIFT, ROUGHNESS, FLOOR, CEILING, RELEVANCES = range
 
 @dataclass
 class Inputs:
-    """Features `[K, d]` with a variance of 1 in all, shared equally by the columns; each one's column `[d]`."""
+    """Features `[K, d]` whose columns share a variance of 1 equally, and each feature's column `[d]`."""
 
     features: Tensor
     column: Tensor
@@ -25,7 +25,7 @@ class Inputs:
 
     @classmethod
     def of(cls, arms: Tensor, column: Tensor | None) -> "Inputs":
-        """From arms `[K, d]`. Features of one `column`, such as a category's levels, keep their proportions."""
+        """From arms `[K, d]`. The features of one `column`, such as its levels, keep their proportions."""
         features, slopes = (part[0] for part in standardize(arms[None]))
         varies = slopes != 0
         column = torch.arange(len(slopes), device=arms.device) if column is None else column

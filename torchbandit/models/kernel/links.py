@@ -68,7 +68,7 @@ class Logistic(Link):
 
 @dataclass
 class Warp(Link):
-    """Rewards that level off towards `low` and `high`, the ends of the results, which the warp keeps in place.
+    """Rewards that level off towards `low` and `high`, the ends of the results, which stay in place.
 
     At those ends, a step in reward takes 1 + `floor` and 1 + `ceiling` `[J, 1]` times as much value.
     """

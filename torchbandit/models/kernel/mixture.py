@@ -36,7 +36,7 @@ _CACHE_BYTES = 2**20
 class Rows:
     """C arms under J sets of scales: `means + loadings @ z`, plus the rest, whose variance is `rest`.
 
-    Part of the rest is smooth: `pooling` times what the anchors miss. They see `seen` of the `scaled` features.
+    Part of the rest is smooth: `pooling` times what the anchors miss, who see `seen` of it.
     """
 
     means: Tensor

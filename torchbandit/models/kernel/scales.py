@@ -71,7 +71,7 @@ class _Kind:
 
 
 def sample(likelihood: Likelihood, typical_count: float, count: int) -> Tensor:
-    """`count` equally likely scales `[J, H]`, by rising own effect; or one, where very many arms are tried."""
+    """`count` equally likely scales `[J, H]`, by rising own effect; only one if very many arms are tried."""
     evidence, inputs = likelihood.evidence, likelihood.inputs
     generator, tried = make_generator(0, "scales", device=evidence.means.device), len(evidence.arms)
     centres, widths = _prior(likelihood, typical_count)

@@ -38,7 +38,7 @@ def in_order(scores: Tensor, size: Tensor, room: Tensor) -> Tensor:
 
 
 def level(issued: Tensor, size: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
-    """Counts that level the pulls `issued` `[runs, K]` as far as `size` goes round, and who may have one more."""
+    """Counts that level the pulls `issued` as far as `size` goes round; and who may have one more."""
     low, high = torch.zeros_like(size), issued.amax(-1) + size + 1
 
     def up_to(level: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ def level(issued: Tensor, size: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
 def widest(
     features: Tensor, issued: Tensor, size: Tensor, room: Tensor, generator: torch.Generator
 ) -> Tensor:
-    """Counts that go greedily to the arms whose linear prediction from `features` `[runs, K, d]` is least sure."""
+    """Counts that go greedily where a linear prediction from `features` `[runs, K, d]` is least sure."""
     counts, design = torch.zeros_like(room), pad(features, (0, 1), value=1.0)
     # Ties are broken at random, since the order of a table is seldom innocent.
     jitter = 1 + 1e-6 * torch.rand(room.shape, generator=generator, dtype=design.dtype, device=design.device)

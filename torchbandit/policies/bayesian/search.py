@@ -33,7 +33,7 @@ def covering(
 ) -> Tensor:
     """A pull each `[K]` for the arms that take the most variance from all others, in one run.
 
-    These lie amid the others, where a linear design picks the corners. Arms with pulls `issued` count as seen.
+    These lie amid the others, where a linear design picks corners. Arms with pulls `issued` count as seen.
     """
     keys = torch.rand(len(room), generator=generator, dtype=posterior.unit.dtype, device=room.device)
     open_arms = keys.masked_fill(room == 0, -1).topk(min(LISTED, int((room > 0).sum()))).indices

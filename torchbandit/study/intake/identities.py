@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torchbandit.study.intake.candidates import as_stored
 from torchbandit.study.intake.forms import Form
 from torchbandit.study.intake.values import whole_numbers
 from torchbandit.study.intake.words import DATE
@@ -45,7 +46,7 @@ def _read_trials(table: Table, name: str, facts: Facts, rows: np.ndarray) -> Non
 
 
 def _read_ids(table: Table, name: str, candidates: Candidates, rows: np.ndarray) -> None:
-    cells, planned = table.columns[name], rows["candidate"].copy()
+    cells, planned = as_stored(table.columns[name], candidates.ids), rows["candidate"].copy()
     found = planned.copy()
     unexpected = (planned < 0) | (cells != candidates.ids[planned])
     found[unexpected] = candidates.find(cells[unexpected])

@@ -139,7 +139,7 @@ def _sign_of_money(table: Table, form: Form) -> str | None:
 
     if _MONEY.search(key(name)):
         return "its name says so"
-    if _CURRENCY.search(name + "".join(set(table.columns[name]))):
+    if name in table.money or _CURRENCY.search(name + "".join(set(table.columns[name]))):
         return "it has a currency"
     may_be_cents = form.outcome == "sum" and not _EVENTS.search(key(name))
     if may_be_cents and has_cents(name) and not has_cents(form.columns["count"]):

@@ -1,6 +1,5 @@
 """Find the recorded file that a table without trial numbers repeats, corrects or continues."""
 
-
 import numpy as np
 
 from torchbandit.study.intake.pairing import File, Origin, Version, pairings, recorded_files, same_results

@@ -9,6 +9,8 @@ from torchbandit.study.ledger.facts import Facts
 
 # Beyond this many, the oldest neighbours are pooled.
 MOST_BLOCKS = 400
+# From this count on, a total is so precise that a shift would outweigh its noise.
+_LARGE_TOTAL = 30
 
 
 @dataclass(frozen=True)
@@ -20,10 +22,10 @@ class Blocks:
 
     def unconnected(self, rows: np.ndarray) -> list[str]:
         """The blocks of totals among the `rows` that share no candidate with the other blocks."""
-        if len(self.names) < 2 or not (rows["count"] > 1).any():
+        if len(self.names) < 2 or not (is_large := rows["count"] >= _LARGE_TOTAL).any():
             return []
         is_shared = pd.Series(self.of).groupby(rows["candidate"]).transform("nunique").to_numpy() > 1
-        shared, totals = (np.bincount(self.of, part) for part in (is_shared, rows["count"] > 1))
+        shared, totals = (np.bincount(self.of, part) for part in (is_shared, is_large))
         return [self.names[block] for block in np.flatnonzero((shared == 0) & (totals > 0))]
 
 

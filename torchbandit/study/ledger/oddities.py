@@ -12,11 +12,6 @@ ENOUGH_VALUES, FEWEST_VALUES = 8, 4
 ACCIDENT = 0.05
 
 
-def are_rates(facts: Facts) -> bool:
-    """Whether every result is a success or a failure, or counts them."""
-    return facts.binary and bool(np.isnan(facts.observed["sd"]).all())
-
-
 def bulk(values: np.ndarray, gap: float = FAR) -> tuple[float, float]:
     """The range of `values` without a few at either end that a `gap` of so many ranges sets apart."""
     values, repeats = np.unique(values, return_counts=True)
@@ -34,18 +29,21 @@ def bulk(values: np.ndarray, gap: float = FAR) -> tuple[float, float]:
 def wild(facts: Facts) -> np.ndarray:
     """The observed rows to set aside, as a mask. Repeats that bear a far value out bring it back."""
     rows = facts.observed
-    if are_rates(facts):
+    if facts.binary:
         return np.zeros(len(rows), bool)
     values, which = rows["mean"], rows["candidate"]
 
     def outside(low: float, high: float) -> np.ndarray:
         return (values < low) | (values > high)
 
-    far = outside(*bulk(values))
+    ends = bulk(values)
+    far = outside(*ends)
     against, alike = (np.bincount(which, part)[which] for part in (~far, far))
     doubted = far & (against >= alike) | outside(*bulk(values, WILD)) & (alike == 1)
-    # A total with a spread is many results that agree.
-    doubted &= (rows["count"] == 1) | np.isnan(rows["sd"])
+    # A total with a small spread is many results that agree. One wild replicate shows as a large one.
+    doubted &= ~(2 * rows["sd"] / np.sqrt(rows["count"]) < abs(values - values.clip(*ends))) | (
+        rows["count"] == 1
+    )
     low, high = facts.settings.possible
     impossible = outside(low - (high - low) / 2, high + (high - low) / 2)
     return doubted if impossible.all() else doubted | impossible

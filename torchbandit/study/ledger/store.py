@@ -239,7 +239,9 @@ def _transaction(path: Path, mode: str, write: bool) -> Iterator[sqlite3.Connect
     address = f"{sqlite_uri(path.absolute())}?mode={mode}"
     try:
         # Closing without a commit takes everything back.
-        with closing(sqlite3.connect(address, WAIT_SECONDS, isolation_level=None, uri=True)) as connection:
+        with closing(
+            sqlite3.connect(address, timeout=WAIT_SECONDS, isolation_level=None, uri=True)
+        ) as connection:
             connection.execute("PRAGMA synchronous = FULL")
             _begin(connection, write)
             yield connection

@@ -18,7 +18,8 @@ class Verdict(Enum):
 
     TOO_EARLY = (
         None,
-        "It is too early to stop: intervals need three rows of results that are not all the same, or totals with their spread.",
+        "It is too early to stop: intervals need three rows of results that are not all the same, "
+        "or totals with their spread.",
     )
     UNTRIED = True, "Going on is worth it: no candidate that could win has a result yet."
     OPEN = True, "Going on is worth it, unless a loss of that size does not matter to you."
@@ -81,8 +82,8 @@ def on_wild_values(facts: Facts, rows: np.ndarray) -> Iterator[str]:
 def on_lone_totals(blocks: list[str]) -> Iterator[str]:
     if blocks:
         yield (
-            f"No candidate of {_some(blocks)} has results from another time, so a shift cannot be told from a "
-            "difference. If these totals are of one period, undo them and record them as one file."
+            f"No candidate of {_some(blocks)} has results from another time, so a shift cannot be told "
+            "from a difference. If these totals are of one period, undo them and record them as one file."
         )
 
 

@@ -54,9 +54,7 @@ def _groups(
         values = candidates.values[column.name][some]
         if column.role == "text":
             # Texts are alike here if their meanings predict alike.
-            meanings = features.values[some][
-                :, [n.startswith(f"{column.name}, direction ") for n in features.names]
-            ]
+            meanings = features.values[some][:, np.array(features.columns, object) == column.name]
             meanings = meanings - meanings.mean(0)
             values = meanings @ np.linalg.lstsq(meanings, estimates[some], rcond=None)[0]
         if column.role != "category" and len(np.unique(values)) > _MOST_LEVELS:
