@@ -31,13 +31,17 @@ _ABOUT = {
 class _Once(argparse.Action):
     """Stores a value. Plain argparse would let a second one replace it without a word."""
 
+    # The options that this has stored a value in. Until then, what they hold is a default.
+    _filled: Any = None
+
     def __call__(
         self, parser: argparse.ArgumentParser, options: Any, value: Any, flag: str | None = None
     ) -> None:
-        if repr(first := getattr(options, self.dest, value)) != repr(value):
+        if self._filled is options and repr(first := getattr(options, self.dest)) != repr(value):
             reason = "a study has only one control" if self.dest == "control" else "it takes only one value"
             parser.error(f"{flag} is given twice, as {first!r} and {value!r}, but {reason}; leave one out")
         setattr(options, self.dest, value)
+        self._filled = options
 
 
 class Parser(argparse.ArgumentParser):

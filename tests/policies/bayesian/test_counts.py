@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
-from torchbandit.policies.bayesian.counts import apportion, scale_within, spread
+from torchbandit.policies.bayesian.counts import apportion, level, scale_within, widest
 
 
 def test_scaling_under_caps_matches_a_root_finder():
@@ -29,5 +29,6 @@ def test_rounding_keeps_the_size_and_has_no_bias():
 def test_spreading_levels_the_pulls_and_gives_the_rest_to_the_ends_of_a_line():
     line = torch.linspace(-1.5, 1.5, 7, dtype=torch.float64)[None, :, None]
     issued, room = torch.tensor([[0, 0, 1, 5, 1, 0, 0]]), torch.full((1, 7), 9)
-    counts = spread(line, issued, torch.tensor([6]), room, torch.Generator().manual_seed(0))
+    counts, room = level(issued, torch.tensor([6]), room)
+    counts += widest(line, issued + counts, 6 - counts.sum(-1), room, torch.Generator().manual_seed(0))
     assert counts.tolist() == [[2, 1, 0, 0, 0, 1, 2]]
