@@ -37,7 +37,9 @@ class _Once(argparse.Action):
     def __call__(
         self, parser: argparse.ArgumentParser, options: Any, value: Any, flag: str | None = None
     ) -> None:
-        if self._filled is options and repr(first := getattr(options, self.dest)) != repr(value):
+        if self._filled is options and self.nargs == "+":
+            value = [*getattr(options, self.dest), *value]
+        elif self._filled is options and repr(first := getattr(options, self.dest)) != repr(value):
             reason = "a study has only one control" if self.dest == "control" else "it takes only one value"
             parser.error(f"{flag} is given twice, as {first!r} and {value!r}, but {reason}; leave one out")
         setattr(options, self.dest, value)

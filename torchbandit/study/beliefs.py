@@ -46,10 +46,8 @@ class Beliefs:
             return pd.DataFrame({"size": 0.0, "evident": False}, names)
         sizes = self._facts.settings.sign * (self._posterior.unit * self._shifts.sizes[0]).numpy()
         rises = self._shifts.rises[0].numpy()
-        return pd.DataFrame(
-            {"size": sizes, "evident": 2 * np.minimum(rises, 1 - rises) * (len(names) - 1) < _FALSE_SHIFT},
-            names,
-        ).assign(evident=lambda frame: frame["evident"] & (frame["size"] != 0))
+        evident = 2 * np.minimum(rises, 1 - rises) * max(1, len(names) - 1) < _FALSE_SHIFT
+        return pd.DataFrame({"size": sizes, "evident": evident}, names)
 
     def interval(self, level: float) -> np.ndarray:
         """Low and high ends, `[2, K]`."""

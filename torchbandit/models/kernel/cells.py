@@ -30,6 +30,15 @@ class Cells:
         """Sums `[n, ...]` of `values` `[N, ...]`."""
         return values.new_zeros(len(self.tried), *values.shape[1:]).index_add_(0, self.arm, values)
 
+    def of(self, rows: Tensor) -> "Cells":
+        """The cells of some `rows` of `tried`."""
+        kept = torch.isin(self.arm, rows)
+        rows, arm = self.arm[kept].unique(return_inverse=True)
+        parts = {
+            name: getattr(self, name)[kept] for name in ("batch", "counts", "means", "scatter", "degrees")
+        }
+        return Cells(self.tried[rows], self.batches, arm, **parts)
+
     @property
     def typical_count(self) -> float:
         return float(self.counts.log().mean().exp()) if len(self.counts) else 1.0

@@ -32,6 +32,5 @@ def dispersion(arms: Tensor, batches: Tensor, values: Tensor, variances: Tensor)
         degrees=zeros,
     )
     left = reduced(rows, values, 1 / variances, 0.0, 0.0)
-    return (
-        left.variance if left.degrees and left.variance > 1 + EVIDENT * math.sqrt(2 / left.degrees) else 1.0
-    )
+    is_evident = left.degrees and left.variance > 1 + EVIDENT * math.sqrt(2 / left.degrees)
+    return float(left.variance) if is_evident else 1.0

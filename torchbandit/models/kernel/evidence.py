@@ -5,6 +5,7 @@ the offsets, and are independent of the arm's weighted mean. So the cost of a fi
 and not with the batches or the results.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -33,7 +34,7 @@ class Evidence:
     shares: Tensor
     offsets: Tensor
     offset_precisions: Tensor
-    variance: float
+    variance: Tensor
     degrees: float
 
     def of(self, rows: Tensor) -> "Evidence":
@@ -42,7 +43,9 @@ class Evidence:
         return replace(self, **parts)
 
 
-def reduced(cells: Cells, values: Tensor, precisions: Tensor, scatter: float, degrees: float) -> Evidence:
+def reduced(
+    cells: Cells, values: Tensor, precisions: Tensor, scatter: Tensor | float, degrees: float
+) -> Evidence:
     """From each cell's reading and its precision `[N]`, and the `scatter` within cells on the same scale."""
     total = cells.per_arm(precisions)
     means = cells.per_arm(precisions * values) / total
@@ -55,7 +58,7 @@ def reduced(cells: Cells, values: Tensor, precisions: Tensor, scatter: float, de
     measured = strengths > 1e-11 * strengths.amax()
     strengths = strengths * measured
     moments = values.new_zeros(cells.batches).index_add_(0, cells.batch, precisions * differences) @ basis
-    offsets = torch.where(measured, moments / strengths, 0.0)
+    offsets = moments / strengths.where(measured, math.inf)
     by_batch = basis @ offsets
     left = differences - by_batch[cells.batch] + (shares @ by_batch)[cells.arm]
     degrees += len(values) - len(total) - int(measured.sum())
@@ -67,6 +70,6 @@ def reduced(cells: Cells, values: Tensor, precisions: Tensor, scatter: float, de
         shares=shares @ basis - basis[cells.reference],
         offsets=offsets,
         offset_precisions=strengths,
-        variance=(scatter + float(precisions @ left.square())) / max(degrees, 1),
+        variance=(scatter + precisions @ left.square()) / max(degrees, 1),
         degrees=degrees,
     )

@@ -2,27 +2,24 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchbandit.models.kernel import rates, scales
+from torchbandit.models.kernel import rates, scales, values
 from torchbandit.models.kernel.cells import Cells, cells_of_each_run, variance_ratios
 from torchbandit.models.kernel.covariance import Inputs
-from torchbandit.models.kernel.evidence import reduced
 from torchbandit.models.kernel.likelihood import Likelihood
 from torchbandit.models.kernel.mixture import MOST_ANCHORS, Mixture
 from torchbandit.models.kernel.posterior import KernelPosterior, Run
+from torchbandit.models.posterior import Shifts
 from torchbandit.models.standard import snap
 from torchbandit.models.totals import Totals
 
 # Sets of scales times arms times regressors, which bounds the time of a pass over all arms.
-PASS_WORK, MOST_SETS = 6 * 10**6, 48
-# Rewards free of noise count as having this much, relative to the spread of the means.
-LEAST_NOISE = 1e-3
-# Fewer arms cannot show how rewards level off.
-FEWEST_TO_WARP = 16
+PASS_WORK, JOINT_WORK, MOST_SETS = 6 * 10**6, 2400, 48
+# Batches get gains too once one of them is off by this many standard errors.
+SHIFTED = 2.5
 
 
 @torch.inference_mode(False)
@@ -55,54 +52,26 @@ def fit(
 
 
 def _fit_values(inputs: Inputs, cells: Cells, bounds: tuple[float, float], dispersion: float) -> Run:
-    typical, degrees = cells.typical_count, float(cells.degrees.sum())
-    origin = float(cells.means.sum()) / max(1, len(cells.means))
-    between = float((cells.means - origin).square().sum()) / max(1, len(cells.means))
-    unit = math.sqrt(between + dispersion * float(cells.scatter.sum()) / max(1, degrees) / typical)
-    varied = unit > 64 * torch.finfo(cells.means.dtype).eps * abs(origin)
-    unit = unit if varied else 1.0
-    # The noise scale is that of a typical cell's mean.
-    spreads = snap((cells.scatter / cells.degrees.clamp_min(1) / typical).sqrt() / unit)
-    cells = replace(
-        cells, means=snap((cells.means - origin) / unit), scatter=spreads.square() * cells.degrees
-    )
-    ratios = variance_ratios(cells)
-    precisions = cells.counts / typical / ratios[cells.arm] / dispersion
-    evidence = reduced(
-        cells, cells.means, precisions, float((cells.scatter / ratios[cells.arm]).sum()), degrees
-    )
-    can_warp = inputs.columns and varied and len(cells.tried) >= FEWEST_TO_WARP and evidence.means.std() > 0.1
-    ends = (float(evidence.means.min()), float(evidence.means.max())) if can_warp else None
-    likelihood = Likelihood(inputs, evidence, least=_least_noise(cells), ends=ends)
-    logs = scales.sample(likelihood, typical, _sets(inputs, cells))
-    variances = ratios.new_ones(len(inputs.features)).index_copy_(0, cells.tried, ratios)
-    low, high = snap((ratios.new_tensor(bounds) - origin) / unit).tolist()
+    cells, origin, unit = values.in_standard_units(cells, dispersion)
+    ratios = cells.means.new_ones(len(inputs.features)).index_copy_(0, cells.tried, variance_ratios(cells))
+    mixture = _mixture(values.read(inputs, cells, ratios, dispersion), cells)
+    offsets, errors = mixture.offsets()
+    if mixture.likelihood.ends and (offsets.mean(0).abs() > SHIFTED * errors.mean(0)).any():
+        cells = values.without_gains(inputs, cells, ratios, dispersion)
+        mixture = _mixture(values.read(inputs, cells, ratios, dispersion), cells)
+    low, high = snap((ratios.new_tensor(bounds) - origin) / (unit or 1)).tolist()
     return Run(
-        Mixture(likelihood, logs),
-        likelihood.link(logs),
+        mixture,
+        mixture.likelihood.link(mixture.logs),
         low=low,
         high=high,
-        reference=cells.reference,
+        shifts=_shifts(cells, offsets, offsets / errors),
         origin=origin,
-        unit=unit,
-        identified=varied and degrees + len(cells.means) >= 3,
-        noise=(likelihood.noise(logs)[:, 0] * typical).sqrt(),
-        precisions=1 / (variances * dispersion),
+        unit=unit or 1.0,
+        identified=unit is not None and float(cells.degrees.sum()) + len(cells.means) >= 3,
+        noise=(mixture.likelihood.noise(mixture.logs)[:, 0] * cells.typical_count).sqrt(),
+        precisions=1 / (ratios * dispersion),
     )
-
-
-def _least_noise(cells: Cells) -> float:
-    """Repeats that agree exactly may be rounded, so the next might differ by a step between the values."""
-    values, repeats = cells.means.unique(), float(cells.degrees.sum()) + len(cells.arm) - len(cells.tried)
-    least = LEAST_NOISE / math.sqrt(cells.typical_count)
-    if not repeats or len(values) < 2:
-        return least
-    means = cells.per_arm(cells.means) / cells.per_arm(torch.ones_like(cells.means))
-    if cells.scatter.any() or (cells.means - means[cells.arm]).abs().amax() > 1e-8:
-        return least * 1e-3
-    # The more values there are, the less likely it is that they are all the steps.
-    step = float(values.diff().min()) / (len(values) - 1)
-    return max(least, step / math.sqrt(2 * repeats * cells.typical_count))
 
 
 def _fit_rates(
@@ -111,27 +80,33 @@ def _fit_rates(
     trials = cells.counts / dispersion
     successes = (cells.means - failure).clamp(0, 1) * trials
     likelihood, link = rates.read(inputs, cells, successes, trials)
-    logs = scales.sample(likelihood, cells.typical_count, _sets(inputs, cells))
-    mixture, overall = Mixture(likelihood, logs), 1 / (1 + math.exp(-link.origin))
+    mixture, overall = _mixture(likelihood, cells), 1 / (1 + math.exp(-link.origin))
     expected = link.line(*mixture.marginals)[0].mean(0)
     variances, typical = (expected * (1 - expected)).clamp_min(1e-15), overall * (1 - overall)
+    leader, (offsets, errors) = mixture.marginals[0][:, expected.argmax(), None], mixture.offsets()
     return Run(
         mixture,
         link,
         low=bounds[0] - failure,
         high=bounds[1] - failure,
-        reference=cells.reference,
+        shifts=_shifts(cells, link.rewards(leader + offsets) - link.rewards(leader), offsets / errors),
         origin=failure,
         unit=1.0,
         identified=bool(successes.any() and (successes < trials).any() and cells.counts.sum() >= 3),
-        noise=logs.new_full((len(logs),), math.sqrt(typical)),
+        noise=torch.full_like(leader[:, 0], math.sqrt(typical)),
         precisions=typical / (variances * dispersion),
     )
 
 
-def _sets(inputs: Inputs, cells: Cells) -> int:
-    regressors = 8 + inputs.features.shape[-1] + min(len(cells.tried), MOST_ANCHORS) * bool(inputs.columns)
+def _mixture(likelihood: Likelihood, cells: Cells) -> Mixture:
+    (num_arms, dim), anchors = likelihood.inputs.features.shape, min(len(cells.tried), MOST_ANCHORS)
+    regressors = 8 + dim + anchors * bool(dim)
     # Where few arms make a pass cheap, their joint covariances set the cost.
-    return max(
-        3, min(MOST_SETS, PASS_WORK // (len(inputs.features) * regressors), 2400 // len(inputs.features) + 8)
-    )
+    sets = max(3, min(MOST_SETS, PASS_WORK // (num_arms * regressors), 8 + JOINT_WORK // num_arms))
+    return Mixture(likelihood, scales.sample(likelihood, cells.typical_count, sets))
+
+
+def _shifts(cells: Cells, sizes: Tensor, scores: Tensor) -> Shifts:
+    """From each batch's shift, and that over its standard error, `[J, B]` each."""
+    reference = torch.tensor(cells.reference, device=sizes.device)
+    return Shifts(reference, sizes.mean(0), torch.special.ndtr(scores.nan_to_num(0)).mean(0))

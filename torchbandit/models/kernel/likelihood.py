@@ -97,7 +97,7 @@ class Likelihood:
         if self.fixed or not evidence.degrees:
             return total
         # Measured from the variance that was seen, so that billions of degrees of freedom cancel exactly.
-        excess = (noise[:, 0] / max(evidence.variance, self.least**2)).log()
+        excess = (noise[:, 0] / evidence.variance.clamp_min(self.least**2)).log()
         return total + evidence.degrees * (excess + (-excess).expm1()) / 2
 
 

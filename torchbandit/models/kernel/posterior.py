@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from torchbandit.models.posterior import Gaussians, Posterior, Shifts
 # Draws are exact for this many arms, and scenarios for this many.
 CONTENDERS, RANK = 600, 32
 SCENARIOS = 3
+Stackable = TypeVar("Stackable", Gaussians, Shifts)
 
 
 @dataclass(eq=False)
@@ -28,7 +29,7 @@ class Run:
     link: Link
     low: float
     high: float
-    reference: int
+    shifts: Shifts
     origin: float
     unit: float
     identified: bool
@@ -131,15 +132,6 @@ class Run:
             * (slopes if isinstance(link, Logistic) else 1 / noise),
         )
 
-    def shifts(self) -> tuple[Tensor, Tensor]:
-        """The change in the leader's reward in each batch, and the chance that it is a rise, `[B]` each."""
-        means, scales = self.mixture.offsets()
-        rises = torch.special.ndtr(means / scales.clamp_min(1e-30)).mean(0)
-        if isinstance(self.link, Logistic):  # Its offsets are in log odds.
-            leader = self.mixture.marginals[0][:, self.means.argmax(), None]
-            means = self.link.rewards(leader + means) - self.link.rewards(leader)
-        return means.mean(0), rises
-
     @cached_property
     def _few(self) -> tuple[Mixture, Link, Tensor]:
         """Small, likely and large own effects, since the sets of scales are in that order."""
@@ -213,11 +205,9 @@ class KernelPosterior(Posterior):
         )
 
     def shifts(self) -> Shifts:
-        sizes, rises = (torch.stack(part) for part in zip(*(run.shifts() for run in self._runs), strict=True))
-        reference = torch.tensor([run.reference for run in self._runs], device=sizes.device)
-        return Shifts(reference, sizes, rises)
+        return _stacked([run.shifts for run in self._runs])
 
 
-def _stacked(beliefs: list[Gaussians]) -> Gaussians:
+def _stacked(beliefs: list[Stackable]) -> Stackable:
     names = [name for name, part in vars(beliefs[0]).items() if part is not None]
-    return Gaussians(**{name: torch.stack([getattr(one, name) for one in beliefs]) for name in names})
+    return type(beliefs[0])(**{name: torch.stack([getattr(one, name) for one in beliefs]) for name in names})

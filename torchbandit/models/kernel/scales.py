@@ -43,7 +43,7 @@ SAMPLE_WORK, FEWEST_PROPOSALS, MOST_PROPOSALS = 15 * 10**5, 40, 1024
 
 
 @dataclass
-class _Kind:
+class Kind:
     """Rewards that are linear, or any. A place `[J, H]` stands for the logarithms `start + steps * place`."""
 
     likelihood: Likelihood
@@ -55,7 +55,7 @@ class _Kind:
         self._start, self._steps = self.centres.clone(), self.widths.clone()
         evidence, least = self.likelihood.evidence, self.likelihood.least**2
         if evidence.degrees > 2 and not self.likelihood.fixed:
-            self._start[NOISE] = math.log(max(evidence.variance - least, least / evidence.degrees)) / 2
+            self._start[NOISE] = math.log(max(float(evidence.variance) - least, least / evidence.degrees)) / 2
             self._steps[NOISE] = min(1.0, 3 / math.sqrt(evidence.degrees))
         # A line search can leap to scales that overflow, and only the noise has a reason to be extreme.
         self._limits = torch.full_like(self.centres, 4.0)
@@ -64,35 +64,30 @@ class _Kind:
     def logs(self, places: Tensor) -> Tensor:
         return (self._start + self._steps * places).clamp(-4 * self._limits, self._limits)
 
-    def cost(self, places: Tensor) -> Tensor:
+    def cost(self, places: Tensor, likelihood: Likelihood | None = None) -> Tensor:
         scores = (self._start + self._steps * places - self.centres) / self.widths
         unlikely = (DEGREES + 1) / 2 * (scores.square() / DEGREES).log1p().sum(-1) - math.log(self.chance)
-        return unlikely + self.likelihood.surprise(self.logs(places))
+        return unlikely + (likelihood or self.likelihood).surprise(self.logs(places))
 
 
 def sample(likelihood: Likelihood, typical_count: float, count: int) -> Tensor:
     """`count` equally likely scales `[J, H]`, by rising own effect; only one if very many arms are tried."""
     evidence, inputs = likelihood.evidence, likelihood.inputs
     generator, tried = make_generator(0, "scales", device=evidence.means.device), len(evidence.arms)
-    centres, widths = _prior(likelihood, typical_count)
+    centres = _prior(likelihood, typical_count)[0]
     if not tried:
         return centres[None]
     if tried > MOST_ARMS:
         some = torch.randperm(tried, generator=generator, device=centres.device)[:MOST_ARMS]
         likelihood, tried = replace(likelihood, evidence=evidence.of(some)), MOST_ARMS
-    kinds = [_Kind(likelihood, 1 - LINEAR_CHANCE, centres, widths)]
-    # Features that give each arm its own coefficient make any rewards linear.
-    if inputs.columns and len(inputs.features) > inputs.features.shape[-1] + 1:
-        linear = centres.clone()
-        linear[[SMOOTH, OWN, FLOOR, CEILING]], linear[LINEAR] = ABSENT, centres[SMOOTH]
-        kinds.append(_Kind(replace(likelihood, ends=None, smooth=False), LINEAR_CHANCE, linear, widths))
+    found = kinds(likelihood, typical_count)
 
     proposals = min(SAMPLE_WORK // tried**2, MOST_PROPOSALS)
     varied = len(centres) if inputs.columns <= MOST_COLUMNS else RELEVANCES
     place_bytes, logs, weights = 8 * tried * (tried + inputs.features.shape[-1]), [], []
-    modes = [mode_of(kind.cost, torch.zeros_like(centres[None])) for kind in kinds]
+    modes = [mode_of(kind.cost, torch.zeros_like(centres[None])) for kind in found]
     least = min(cost for _, cost in modes)
-    for kind, (mode, cost) in zip(kinds, modes, strict=True):
+    for kind, (mode, cost) in zip(found, modes, strict=True):
         if count == 1 or proposals < FEWEST_PROPOSALS:
             if cost == least:
                 return kind.logs(mode)
@@ -102,6 +97,18 @@ def sample(likelihood: Likelihood, typical_count: float, count: int) -> Tensor:
             weights.append(log_weights)
     order = torch.cat(logs)[:, OWN].argsort()
     return torch.cat(logs)[order[resampled(torch.cat(weights)[order], count)]]
+
+
+def kinds(likelihood: Likelihood, typical_count: float) -> list[Kind]:
+    """Any rewards, and then linear ones."""
+    inputs, (centres, widths) = likelihood.inputs, _prior(likelihood, typical_count)
+    found = [Kind(likelihood, 1 - LINEAR_CHANCE, centres, widths)]
+    # Features that give each arm its own coefficient make any rewards linear.
+    if inputs.columns and len(inputs.features) > inputs.features.shape[-1] + 1:
+        linear = centres.clone()
+        linear[[SMOOTH, OWN, FLOOR, CEILING]], linear[LINEAR] = ABSENT, centres[SMOOTH]
+        found.append(Kind(replace(likelihood, ends=None, smooth=False), LINEAR_CHANCE, linear, widths))
+    return found
 
 
 def _prior(likelihood: Likelihood, typical_count: float) -> tuple[Tensor, Tensor]:

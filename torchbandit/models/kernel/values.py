@@ -1,0 +1,97 @@
+"""Results of any value: their standard units, their noise, and plates that read a share too low or high."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchbandit._random import make_generator
+from torchbandit.models.kernel import scales
+from torchbandit.models.kernel.cells import Cells
+from torchbandit.models.kernel.covariance import Inputs
+from torchbandit.models.kernel.evidence import reduced
+from torchbandit.models.kernel.likelihood import Likelihood
+from torchbandit.models.kernel.sampling import mode_of
+from torchbandit.models.standard import snap
+
+# Rewards free of noise count as having this much, relative to the spread of the means.
+LEAST_NOISE = 1e-3
+# Fewer arms cannot show how rewards level off.
+FEWEST_TO_WARP = 16
+# The prior width of the logarithm of a batch's gain.
+GAIN_WIDTH = 0.15
+
+
+def in_standard_units(cells: Cells, dispersion: float) -> tuple[Cells, float, float | None]:
+    """The cells, with the scatter of a typical cell's mean; their origin; and their unit, if they vary."""
+    typical, count = cells.typical_count, max(1, len(cells.means))
+    origin = float(cells.means.sum()) / count
+    within = dispersion * float(cells.scatter.sum() / cells.degrees.sum().clamp_min(1)) / typical
+    spread = math.sqrt(float((cells.means - origin).square().sum()) / count + within)
+    unit = spread if spread > 64 * torch.finfo(cells.means.dtype).eps * abs(origin) else None
+    spreads = snap((cells.scatter / cells.degrees.clamp_min(1) / typical).sqrt() / (unit or 1))
+    means = snap((cells.means - origin) / (unit or 1))
+    return replace(cells, means=means, scatter=spreads.square() * cells.degrees), origin, unit
+
+
+def read(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: float) -> Likelihood:
+    """For `cells` in standard units, and every arm's variance `ratios` `[K]`."""
+    ratios = ratios[cells.tried][cells.arm]
+    precisions = cells.counts / cells.typical_count / ratios / dispersion
+    evidence = reduced(
+        cells, cells.means, precisions, (cells.scatter / ratios).sum(), float(cells.degrees.sum())
+    )
+    means = evidence.means.detach()
+    can_warp = inputs.columns and len(means) >= FEWEST_TO_WARP and means.std() > 0.1
+    ends = (float(means.min()), float(means.max())) if can_warp else None
+    return Likelihood(inputs, evidence, least=_least_noise(cells), ends=ends)
+
+
+def without_gains(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: float) -> Cells:
+    """`cells` as the reference batch would have read them, by the most probable gain of each batch.
+
+    An offset cannot mend a plate that reads 20% low: its best wells lose much, and its worst nothing.
+    """
+    lowest, reference = cells.means.min(), cells.reference
+
+    def undone(cells: Cells, gains: Tensor) -> Cells:
+        factors = (gains[reference] - gains[cells.batch]).exp()
+        return replace(
+            cells, means=lowest + (cells.means - lowest) * factors, scatter=cells.scatter * factors.square()
+        )
+
+    generator = make_generator(0, "gains", device=lowest.device)
+    some = cells.of(
+        torch.randperm(len(cells.tried), generator=generator, device=lowest.device)[: scales.MOST_ARMS]
+    )
+    kind = scales.kinds(read(inputs, some, ratios, dispersion), some.typical_count)[0]
+
+    def cost(places: Tensor) -> Tensor:
+        gains = GAIN_WIDTH * places[0, -cells.batches :]
+        evidence = read(inputs, undone(some, gains), ratios, dispersion).evidence
+        stretch = (1 + some.degrees) @ (gains[some.batch] - gains[reference])
+        # What the likelihood leaves out as constant, but now depends on the gains.
+        within = evidence.degrees * evidence.variance.clamp_min(kind.likelihood.least**2).log() / 2
+        fit = kind.cost(places[:, : -cells.batches], replace(kind.likelihood, evidence=evidence))
+        return fit + stretch + within + (gains / GAIN_WIDTH).square().sum() / 2
+
+    mode, _ = mode_of(cost, lowest.new_zeros(1, len(kind.centres) + cells.batches))
+    return undone(cells, GAIN_WIDTH * mode[0, -cells.batches :])
+
+
+def _least_noise(cells: Cells) -> float:
+    """Repeats that agree exactly may be rounded, so the next might differ by a step between the values."""
+    values, repeats = (
+        cells.means.detach().unique(),
+        float(cells.degrees.sum()) + len(cells.arm) - len(cells.tried),
+    )
+    least = LEAST_NOISE / math.sqrt(cells.typical_count)
+    if not repeats or len(values) < 2:
+        return least
+    means = cells.per_arm(cells.means) / cells.per_arm(torch.ones_like(cells.means))
+    if cells.scatter.any() or (cells.means - means[cells.arm]).abs().amax() > 1e-8:
+        return least * 1e-3
+    # The more values there are, the less likely it is that they are all the steps.
+    step = float(values.diff().min()) / (len(values) - 1)
+    return max(least, step / math.sqrt(2 * repeats * cells.typical_count))
