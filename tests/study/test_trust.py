@@ -189,6 +189,96 @@ def test_a_candidate_that_always_fails_is_neither_named_nor_planned(user):
     assert user.status()["best"] == "d"
 
 
+def singles(**rewards):
+    return [{"id": id, "reward": value} for id, values in rewards.items() for value in values]
+
+
+def test_far_values_that_recur_are_part_of_the_mean(user):
+    random = np.random.default_rng(0)
+    user.init(TWO, "--minimize")
+    user.record(singles(A=random.normal(100, 5, 100), B=[*random.normal(90, 5, 96), *[1000] * 4]))
+    status = user.status()
+    assert (
+        status["best"] == "A" and status["of"]["B"]["estimate"] > 110 and "Left out" not in status["advice"]
+    )
+
+
+@pytest.mark.parametrize("odd", [{"B": 32}, {"A": -30}])
+def test_no_stop_while_the_winner_hangs_on_a_value_that_was_left_out(user, odd):
+    rewards = {"A": [10.1, 9.8, 10.3, 9.9, 10], "B": [9.1, 8.9, 9.2, 9, 8.8]}
+    user.init(TWO)
+    user.record(
+        singles(
+            **{
+                id: values + [odd[id]] * (id in odd) if id in odd else values
+                for id, values in rewards.items()
+            }
+        )
+    )
+    status = user.status()
+    assert status["best"] == "A" and status["worth_continuing"] and "changes the winner" in status["advice"]
+
+
+def test_a_wildly_bad_value_still_counts_against_its_candidate(user):
+    user.init(THREE)
+    user.record(singles(A=[1, 1.1, 0.9, 1.05], B=[1.5, 1.6, 1.4, 1.55], C=[-40]))
+    status = user.status()
+    assert status["of"]["C"]["high"] < 0.5 and status["of"]["B"]["low"] > 1.3 and planned(user)["C"] <= 1
+
+
+def test_a_few_visitors_who_bought_nothing_prove_nothing(user):
+    user.init(TWO, size=TRAFFIC)
+    user.record("id,count,mean,sd\nA,2000,1.5,7\nB,20,0,0\n")
+    status = user.status()
+    assert (
+        status["worth_continuing"]
+        and status["of"]["B"]["probability_best"] > 0.15
+        and planned(user)["B"] > 500
+    )
+
+
+def test_two_outcomes_are_the_same_in_any_units(user):
+    found = []
+    for low, high in ((0, 1), (-5000, -4000)):
+        user.init(THREE, size=("--batches", 3, "--batch-size", 300))
+        user.record(singles(A=[high] * 2 + [low] * 198, B=[high] * 9 + [low] * 191, C=[low] * 20))
+        found.append(([row["probability_best"] for row in user.status()["ranking"]], planned(user)))
+    assert found[0] == found[1]
+
+
+def test_rounded_totals_that_happen_to_agree_support_no_stop(user):
+    user.init(TWO, size=TRAFFIC)
+    for a, b in ((2.1, 2.2), (2.5, 2.6), (2.3, 2.4)):
+        user.record(f"id,count,mean\nA,5000,{a}\nB,5000,{b}\n", "--again")
+    status = user.status()
+    assert status["worth_continuing"] and 0.8 < status["of"]["B"]["probability_best"] < 0.995
+
+
+def test_a_week_without_any_success_is_no_yardstick(user):
+    user.init(TWO, size=TRAFFIC)
+    user.record(totals("A,10000,300", "B,10000,200"))
+    user.record(totals("A,12000,0", "B,8000,0"))
+    assert user.status()["of"]["A"]["estimate"] == pytest.approx(0.03, abs=0.002)
+
+
+def test_bounds_that_the_results_contradict_are_set_aside(user):
+    user.init(LINE, "--bounds", 0, 1)
+    assert "bounds are not used" in user.record(singles(c0=[20], c2=[41], c4=[59], c6=[79], c8=[92]))
+    status = user.status()
+    assert status["best"] == "c8" and "bounds are not used" in status["advice"]
+
+
+def test_a_region_that_fails_is_given_up(user):
+    user.init(GRID, size=("--batches", 3, "--batch-size", 16))
+    failures = []
+    for _ in range(3):
+        rows = filled(user.plan(), lambda row: "NA" if int(row["x"]) > 6 else int(row["x"]) + hill(row) / 50)
+        user.record(rows)
+        failures.append(sum(row["reward"] == "NA" for row in rows))
+    status = user.status()
+    assert failures[2] <= 4 and status["best"].endswith("6")
+
+
 def test_failures_that_strike_everyone_condemn_no_one(user):
     user.init(THREE)
     user.record("id,reward\nA,1\nB,2\nA,1.5\n" + "A,NA\nB,NA\nC,NA\n" * 2)

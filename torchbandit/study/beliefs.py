@@ -8,6 +8,7 @@ import torch
 
 from torchbandit._random import make_generator
 from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.oddities import possible
 from torchbandit.study.modelling import Fitted
 
 # Draws times candidates, which bounds the time; with very many candidates no chance is large anyway.
@@ -96,7 +97,7 @@ class Beliefs:
     def _as_given(self, values: torch.Tensor) -> np.ndarray:
         rewards = self._facts.settings.sign * self._posterior.as_given(values)[0].numpy()
         # The model keeps within the bounds, up to its rounding.
-        return rewards.clip(*self._facts.settings.possible) + 0.0
+        return rewards.clip(*possible(self._facts)) + 0.0
 
     def _generator(self) -> torch.Generator:
         return make_generator(self._facts.settings.seed, "status", device="cpu")

@@ -12,55 +12,68 @@ from torchbandit.models.posterior import Posterior
 from torchbandit.models.totals import Totals
 from torchbandit.study.ledger.blocks import Blocks, blocks_of
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.study.ledger.oddities import wild
+from torchbandit.study.ledger.oddities import possible, tamed, two_outcomes, wild
 from torchbandit.tables.columns import Features
 
 # A rate's log odds are about normal from this many expected successes, and as many failures.
 _FEWEST_EXPECTED = 3
 # A candidate's variance is pooled with that of all, as if that had these degrees of freedom.
 _POOLED_DEGREES = 10
+# From so many failures on, candidates are avoided whose chance of a result is this share of the highest.
+_FEWEST_FAILURES, _RISKY = 3, 0.75
 
 
 @dataclass(frozen=True)
 class Fitted:
-    """The `posterior` of one run, signed so that more is better, from the observed rows that are `used`."""
+    """The `posterior` of one run, where more is better, from the rows `used`. Some were `wild`."""
 
     posterior: Posterior
     features: Features
     arms: torch.Tensor
     used: np.ndarray
-    set_aside: np.ndarray
+    wild: np.ndarray
     blocks: Blocks
     dispersion: float
 
 
 def fitted(facts: Facts) -> Fitted:
-    features, aside = facts.candidates.features(), wild(facts)
-    rows, sign = facts.observed[~aside], facts.settings.sign
-    arms = torch.from_numpy(
-        np.ascontiguousarray(features.values if features.names else np.ones((len(features.values), 1)))
-    )
-    blocks = blocks_of(rows, facts)
+    features, is_wild, sign = facts.candidates.features(), wild(facts), facts.settings.sign
+    values = features.values if features.names else np.ones((len(features.values), 1))
+    arms, rows = torch.from_numpy(np.ascontiguousarray(values)), tamed(facts, is_wild)
+    blocks, outcomes = blocks_of(rows, facts), two_outcomes(facts, rows)
     places = [part for _, part in sorted(pd.Series(blocks.of).groupby(blocks.of).indices.items())]
     excess = _dispersion(facts, rows, blocks.of)
-    low, high = sorted(sign * end for end in facts.settings.possible)
+
+    def signed(pair: tuple[float, float]) -> tuple[float, float]:
+        return pair if sign > 0 else (-pair[1], -pair[0])
+
     posterior = fit(
         arms[None],
         (gains(facts, rows[part])[None] for part in places or [slice(0)]),
-        columns=torch.from_numpy(pd.factorize(np.array(features.columns or [""], object))[0]),
-        bounds=(low, high),
-        failure=min(0, sign) if facts.binary else None,
+        columns=_columns(features),
+        bounds=signed(possible(facts)),
+        outcomes=outcomes and signed(outcomes),
         dispersion=excess,
     )
     return Fitted(
-        posterior,
-        features,
-        arms,
-        used=rows,
-        set_aside=facts.observed[aside],
-        blocks=blocks,
-        dispersion=excess,
+        posterior, features, arms, used=rows, wild=facts.observed[is_wild], blocks=blocks, dispersion=excess
     )
+
+
+def likely_to_fail(facts: Facts, model: Fitted) -> np.ndarray:
+    """The candidates `[K]` without a result that are like those whose trials failed."""
+    trials, results = facts.per_candidate(facts.current), facts.per_candidate(facts.observed)
+    if (trials - results).sum() < _FEWEST_FAILURES or not results.any() or not model.features.names:
+        return np.zeros(len(trials), bool)
+    totals = Totals.of(trials, results)[None]
+    chances = (
+        fit(model.arms[None], [totals], columns=_columns(model.features), outcomes=(0, 1)).means()[0].numpy()
+    )
+    return (results == 0) & (chances < _RISKY * chances.max())
+
+
+def _columns(features: Features) -> torch.Tensor:
+    return torch.from_numpy(pd.factorize(np.array(features.columns or [""], object))[0])
 
 
 def gains(facts: Facts, rows: np.ndarray, origin: float = 0.0, unit: float = 1.0) -> Totals:

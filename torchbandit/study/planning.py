@@ -12,7 +12,7 @@ from torchbandit.study import reserving
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.oddities import always_failing, repeats_agree
 from torchbandit.study.ledger.settings import MOST_TRIALS
-from torchbandit.study.modelling import Fitted, fitted, gains
+from torchbandit.study.modelling import Fitted, fitted, gains, likely_to_fail
 from torchbandit.tables.columns import linear_arms
 
 # How many studies long the winner is taken to be used afterwards.
@@ -37,6 +37,8 @@ def _bayesian(facts: Facts) -> np.ndarray:
         used = facts.per_candidate(facts.current) + facts.pending + left * controls
         room = (settings.cap - used).clip(0, horizon)
     room *= eligible if (room * eligible).any() else facts.active
+    safer = room * ~likely_to_fail(facts, model)
+    room = safer if safer.sum(dtype=float) >= horizon else room
     horizon = int(min(horizon, room.sum(dtype=float)))
     if not horizon:
         raise ValueError(

@@ -11,25 +11,10 @@ FEWEST_REPEATS, MOST_LEADERS = 2, 8
 
 
 def checks(facts: Facts, model: Fitted, size: int, room: np.ndarray) -> np.ndarray:
-    """A repeat `[K]` of candidates whose only word is a wild value that would make them the best."""
+    """A repeat `[K]` of the candidates whose only word is a wild value that would make them the best."""
     counts = np.zeros_like(room)
-    counts[unchecked(facts, model)[: size // 2]] = 1
+    counts[np.setdiff1d(model.wild["candidate"], model.used["candidate"])[: size // 2]] = 1
     return np.minimum(counts, room)
-
-
-def unchecked(facts: Facts, model: Fitted) -> np.ndarray:
-    """The active candidates that have a wild value on the good side, and no other result."""
-    rows, sign = model.set_aside, facts.settings.sign
-    if not len(rows):
-        return rows["candidate"]
-    low, high = facts.settings.possible
-    good = (
-        (sign * rows["mean"] > (sign * model.used["mean"]).max())
-        & (low <= rows["mean"])
-        & (rows["mean"] <= high)
-    )
-    found = np.setdiff1d(rows["candidate"][good], model.used["candidate"])
-    return found[facts.active[found]]
 
 
 def repeats(facts: Facts, model: Fitted, size: int, room: np.ndarray) -> np.ndarray:

@@ -133,7 +133,9 @@ def test_the_sampler_recovers_a_skewed_density_and_its_mass():
 @pytest.mark.parametrize("successes", [[3, 40, 300], [12, 500, 995], [0, 20, 100]])
 def test_rates_that_are_far_apart_have_about_their_binomial_intervals(successes):
     sums = np.array(successes, float)
-    posterior = fit(torch.ones(1, 3, 1, dtype=torch.float64), [Totals.of([1000] * 3, sums)[None]], failure=0)
+    posterior = fit(
+        torch.ones(1, 3, 1, dtype=torch.float64), [Totals.of([1000] * 3, sums)[None]], outcomes=(0, 1)
+    )
     expected = stats.beta(sums + 0.5, 1000.5 - sums).ppf([[0.05], [0.95]])
     width = expected[1] - expected[0]
     assert (abs(posterior.interval(0.9)[:, 0].numpy() - expected) < (0.2 + (sums == 0)) * width).all()
@@ -189,8 +191,8 @@ def test_draws_scenarios_and_intervals_tell_one_story():
     assert 0.7 < (variances.sqrt() / spread).median() < 1.2
 
 
-@pytest.mark.parametrize("failure", [None, 0])
-def test_no_tensor_lands_on_the_default_device(failure):
+@pytest.mark.parametrize("outcomes", [None, (0, 1)])
+def test_no_tensor_lands_on_the_default_device(outcomes):
     random, arms = np.random.default_rng(0), np.arange(60) % 20
     features, listed, generator = (
         torch.as_tensor(random.normal(size=(1, 24, 2))),
@@ -199,7 +201,7 @@ def test_no_tensor_lands_on_the_default_device(failure):
     )
     batches = [totals_of(24, arms, random.binomial(1, 0.1 + arms / 25) * 1.0) for _ in range(2)]
     with no_default_device():
-        posterior = fit(features, batches, failure=failure, bounds=(0, 1))
+        posterior = fit(features, batches, outcomes=outcomes, bounds=(0, 1))
         parts = [
             posterior.interval(0.9),
             posterior.joint(listed).loadings,

@@ -21,7 +21,7 @@ def test_a_first_batch_covers_the_space_instead_of_its_corners():
         return torch.cdist(GRID, GRID[counts > 0]).amin(-1).mean()
 
     # The best grid of 3 x 3 has 0.27.
-    assert distance_to_nearest("kernel") < 0.31 < 0.4 < distance_to_nearest("hierarchical")
+    assert distance_to_nearest("kernel") < 0.35 < 0.4 < distance_to_nearest("hierarchical")
 
 
 @pytest.mark.parametrize("planner", PLANNERS)

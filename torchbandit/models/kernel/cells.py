@@ -11,6 +11,8 @@ from torchbandit.models.totals import Totals
 
 # The prior chance that arms differ in spread at all.
 SPREADS_DIFFER = 0.1
+# So many results that all tie, as when nobody buys, halve the variance that is expected of their arm.
+TELLING_TIES = 200
 
 
 @dataclass
@@ -46,8 +48,16 @@ class Cells:
     @property
     def reference(self) -> int:
         """The batch in whose terms estimates are: the latest one that is not much smaller than the others."""
-        sizes = self.counts.new_zeros(self.batches).index_add_(0, self.batch, self.counts)
-        return int((4 * sizes >= sizes[sizes > 0].median()).nonzero()[-1]) if len(self.arm) else 0
+        if not len(self.arm):
+            return 0
+        zeros = self.counts.new_zeros(self.batches)
+        sizes = zeros.index_add(0, self.batch, self.counts)
+        # One value throughout, such as no success at all, is an outage rather than a yardstick.
+        means = self.means.detach()
+        lowest = zeros.scatter_reduce(0, self.batch, means, "amin", include_self=False)
+        is_alive = zeros.index_add(0, self.batch, means - lowest[self.batch] + self.scatter.detach()) > 0
+        sizes = sizes * is_alive if is_alive.any() else sizes
+        return int((4 * sizes >= sizes[sizes > 0].median()).nonzero()[-1])
 
 
 def cells_of_each_run(batches: Iterable[Totals], runs: int) -> list[Cells]:
@@ -80,11 +90,13 @@ def variance_ratios(cells: Cells) -> Tensor:
     The variances share a scaled inverse chi-square prior, whose strength and centre the evidence weighs.
     """
     scatter, degrees = cells.per_arm(cells.scatter), cells.per_arm(cells.degrees)
-    if (degrees > 0).sum() < 2 or not scatter.any():
-        return torch.ones_like(scatter)
+    tied = scatter <= 0
+    ratios = TELLING_TIES / (TELLING_TIES + degrees * (tied & scatter.any()))
+    if (~tied).sum() < 2:
+        return ratios
     # Beyond this, a variance is known well enough, and the evidence would be lost in rounding.
-    known = degrees.clamp_max(1e6)
-    pooled = scatter.sum() / degrees.sum()
+    known = degrees.clamp_max(1e6) * ~tied
+    pooled = scatter.sum() / degrees[~tied].sum()
     squares = (scatter / pooled / degrees.clamp_min(1)).clamp_min(1e-6) * known
     own, own_degrees = squares[known > 0], known[known > 0]
     equal = -(own.sum() / own_degrees.sum()).log() * own_degrees.sum() / 2 - own_degrees.sum() / 2
@@ -95,7 +107,7 @@ def variance_ratios(cells: Cells) -> Tensor:
     evidence = (evidence - half * ((priors + own) / 2).log()).sum(-1)
     odds = evidence.flatten().logsumexp(0) - math.log(evidence.numel()) - equal
     if odds + math.log(SPREADS_DIFFER / (1 - SPREADS_DIFFER)) < 0:
-        return torch.ones_like(scatter)
+        return ratios
     strength, prior = (part.expand_as(priors).flatten()[evidence.argmax()] for part in (strengths, priors))
     # Posterior means, so that an arm without repeats gets the benefit of the doubt.
-    return (prior + squares) / (strength + known - 2)
+    return (prior + squares) / (strength + known - 2) * ratios

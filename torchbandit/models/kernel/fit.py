@@ -30,7 +30,7 @@ def fit(
     *,
     columns: Tensor | None = None,
     bounds: tuple[float, float] = (-math.inf, math.inf),
-    failure: float | None = None,
+    outcomes: tuple[float, float] | None = None,
     dispersion: float = 1.0,
 ) -> KernelPosterior:
     """A `Model`.
@@ -38,16 +38,16 @@ def fit(
     Args:
         columns: a number for each feature `[d]`. Features of one number share a relevance.
         bounds: what a mean reward cannot leave.
-        failure: if given, every reward is either this or 1 more.
+        outcomes: the lower and the higher value, if every reward is one of two.
         dispersion: how many times the variance of single rewards understates that of their totals.
     """
     runs, inputs = [], None
     for own, cells in zip(arms, cells_of_each_run(batches, len(arms)), strict=True):
         inputs = Inputs.of(own, columns) if inputs is None or arms.stride(0) else inputs
-        if failure is None or not len(cells.arm):
+        if outcomes is None or not len(cells.arm):
             runs.append(_fit_values(inputs, cells, bounds, dispersion))
         else:
-            runs.append(_fit_rates(inputs, cells, bounds, dispersion, failure))
+            runs.append(_fit_rates(inputs, cells, bounds, dispersion, outcomes))
     return KernelPosterior(runs)
 
 
@@ -75,10 +75,15 @@ def _fit_values(inputs: Inputs, cells: Cells, bounds: tuple[float, float], dispe
 
 
 def _fit_rates(
-    inputs: Inputs, cells: Cells, bounds: tuple[float, float], dispersion: float, failure: float
+    inputs: Inputs,
+    cells: Cells,
+    bounds: tuple[float, float],
+    dispersion: float,
+    outcomes: tuple[float, float],
 ) -> Run:
-    trials = cells.counts / dispersion
-    successes = (cells.means - failure).clamp(0, 1) * trials
+    origin, unit, trials = outcomes[0], outcomes[1] - outcomes[0], cells.counts / dispersion
+    successes = ((cells.means - origin) / unit * cells.counts).round() / dispersion
+    low, high = snap((trials.new_tensor(bounds) - origin) / unit).tolist()
     likelihood, link = rates.read(inputs, cells, successes, trials)
     mixture, overall = _mixture(likelihood, cells), 1 / (1 + math.exp(-link.origin))
     expected = link.line(*mixture.marginals)[0].mean(0)
@@ -87,11 +92,11 @@ def _fit_rates(
     return Run(
         mixture,
         link,
-        low=bounds[0] - failure,
-        high=bounds[1] - failure,
+        low=low,
+        high=high,
         shifts=_shifts(cells, link.rewards(leader + offsets) - link.rewards(leader), offsets / errors),
-        origin=failure,
-        unit=1.0,
+        origin=origin,
+        unit=unit,
         identified=bool(successes.any() and (successes < trials).any() and cells.counts.sum() >= 3),
         noise=torch.full_like(leader[:, 0], math.sqrt(typical)),
         precisions=typical / (variances * dispersion),

@@ -20,7 +20,7 @@ PRIOR = {
     "linear": (-1.2, 1.0),
     "smooth": (-0.2, 0.8),
     "own": (-1.8, 1.0),
-    "noise": (-1.3, 1.0),
+    "noise": (-0.9, 1.0),
     "shift": (-2.8, 1.0),
     "roughness": (-0.4, 0.5),
     "floor": (0.3, 1.2),
@@ -32,7 +32,7 @@ FEW_ARMS, LARGEST_SHIFT = 2.0, 1.0
 # The tails are Student's, so that results can overrule the prior.
 DEGREES = 6
 # The chance that rewards are exactly linear, and the logarithm that then stands for each absent part.
-LINEAR_CHANCE, ABSENT = 0.2, -9.0
+LINEAR_CHANCE, ABSENT = 0.4, -9.0
 # A kind of reward is dropped if its best fit is this much less probable, in logarithms.
 OUTCLASSED = 8.0
 
@@ -74,13 +74,13 @@ def sample(likelihood: Likelihood, typical_count: float, count: int) -> Tensor:
     """`count` equally likely scales `[J, H]`, by rising own effect; only one if very many arms are tried."""
     evidence, inputs = likelihood.evidence, likelihood.inputs
     generator, tried = make_generator(0, "scales", device=evidence.means.device), len(evidence.arms)
-    centres = _prior(likelihood, typical_count)[0]
     if not tried:
-        return centres[None]
+        return torch.stack([kind.centres for kind in kinds(likelihood, typical_count)]).flip(0)
     if tried > MOST_ARMS:
-        some = torch.randperm(tried, generator=generator, device=centres.device)[:MOST_ARMS]
+        some = torch.randperm(tried, generator=generator, device=evidence.arms.device)[:MOST_ARMS]
         likelihood, tried = replace(likelihood, evidence=evidence.of(some)), MOST_ARMS
     found = kinds(likelihood, typical_count)
+    centres = found[0].centres
 
     proposals = min(SAMPLE_WORK // tried**2, MOST_PROPOSALS)
     varied = len(centres) if inputs.columns <= MOST_COLUMNS else RELEVANCES

@@ -10,7 +10,7 @@ from torchbandit._random import make_generator
 from torchbandit.models.kernel import scales
 from torchbandit.models.kernel.cells import Cells
 from torchbandit.models.kernel.covariance import Inputs
-from torchbandit.models.kernel.evidence import reduced
+from torchbandit.models.kernel.evidence import Evidence, reduced
 from torchbandit.models.kernel.likelihood import Likelihood
 from torchbandit.models.kernel.sampling import mode_of
 from torchbandit.models.standard import snap
@@ -45,7 +45,7 @@ def read(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: float) -> Lik
     means = evidence.means.detach()
     can_warp = inputs.columns and len(means) >= FEWEST_TO_WARP and means.std() > 0.1
     ends = (float(means.min()), float(means.max())) if can_warp else None
-    return Likelihood(inputs, evidence, least=_least_noise(cells), ends=ends)
+    return Likelihood(inputs, evidence, least=_least_noise(cells, evidence), ends=ends)
 
 
 def without_gains(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: float) -> Cells:
@@ -80,18 +80,16 @@ def without_gains(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: floa
     return undone(cells, GAIN_WIDTH * mode[0, -cells.batches :])
 
 
-def _least_noise(cells: Cells) -> float:
+def _least_noise(cells: Cells, evidence: Evidence) -> float:
     """Repeats that agree exactly may be rounded, so the next might differ by a step between the values."""
-    values, repeats = (
-        cells.means.detach().unique(),
-        float(cells.degrees.sum()) + len(cells.arm) - len(cells.tried),
-    )
-    least = LEAST_NOISE / math.sqrt(cells.typical_count)
+    values, least = cells.means.detach().unique(), LEAST_NOISE / math.sqrt(cells.typical_count)
+    repeats = float(cells.degrees.sum()) + len(cells.arm) - len(cells.tried)
     if not repeats or len(values) < 2:
         return least
-    means = cells.per_arm(cells.means) / cells.per_arm(torch.ones_like(cells.means))
-    if cells.scatter.any() or (cells.means - means[cells.arm]).abs().amax() > 1e-8:
+    if evidence.variance > 1e-16 or (not evidence.degrees and evidence.offsets.abs().amax() > 1e-8):
         return least * 1e-3
+    step = float(values.diff().min())
+    if cells.typical_count > 1 and not cells.degrees.any():
+        return max(least, step / math.sqrt(2 * repeats))
     # The more values there are, the less likely it is that they are all the steps.
-    step = float(values.diff().min()) / (len(values) - 1)
-    return max(least, step / math.sqrt(2 * repeats * cells.typical_count))
+    return max(least, step / (len(values) - 1) / math.sqrt(2 * repeats * cells.typical_count))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from torchbandit.study.ledger.facts import Batch, Facts, zero_or_one
-from torchbandit.study.ledger.oddities import bulk, wild
+from torchbandit.study.ledger.oddities import bulk, possible, wild
 from torchbandit.tables.table import Table
 
 # A split is pointed out if a share is off by this much of itself, and by this many standard errors.
@@ -71,6 +71,8 @@ def _far_values(table: Table, rows: np.ndarray, facts: Facts) -> Iterator[str]:
     low, high = facts.settings.possible
     if len(beyond := np.flatnonzero((means < low) | (means > high))):
         effect = "The plans and the ranking leave it out" if is_wild(beyond[0]) else "It is taken for noise"
+        if possible(facts) != (low, high):
+            effect = "So many do that the bounds are not used"
         yield (
             f"{_first_of(table, beyond)}: {means[beyond[0]]:.6g} lies outside the bounds "
             f"({low:g} to {high:g}). {effect}. {remedy}"
@@ -87,7 +89,9 @@ def _far_values(table: Table, rows: np.ndarray, facts: Facts) -> Iterator[str]:
         yield (
             f"{_first_of(table, far)}: {means[far[0]]:.6g} lies far from the other results "
             f"({low:.4g} to {high:.4g}). {remedy}"
-        ) + " The plans and the ranking leave it out, unless repeats bear it out." * is_wild(far[0])
+        ) + " The plans and the ranking leave it out or tone it down, unless repeats bear it out." * is_wild(
+            far[0]
+        )
 
 
 def _planned(batch: Batch, facts: Facts) -> np.ndarray:

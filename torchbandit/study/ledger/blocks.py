@@ -21,11 +21,13 @@ class Blocks:
     names: list[str]
 
     def unconnected(self, rows: np.ndarray) -> list[str]:
-        """The blocks of totals among the `rows` that share no candidate with the other blocks."""
-        if len(self.names) < 2 or not (is_large := rows["count"] >= _LARGE_TOTAL).any():
+        """The blocks of many results among the `rows` that share no candidate with the other blocks."""
+        if len(self.names) < 2:
             return []
-        is_shared = pd.Series(self.of).groupby(rows["candidate"]).transform("nunique").to_numpy() > 1
-        shared, totals = (np.bincount(self.of, part) for part in (is_shared, is_large))
+        cells = pd.Series(rows["count"]).groupby([self.of, rows["candidate"]]).sum()
+        block, candidate = (cells.index.get_level_values(level).to_numpy() for level in (0, 1))
+        is_shared, is_large = np.bincount(candidate)[candidate] > 1, cells.to_numpy() >= _LARGE_TOTAL
+        shared, totals = (np.bincount(block, part) for part in (is_shared, is_large))
         return [self.names[block] for block in np.flatnonzero((shared == 0) & (totals > 0))]
 
 

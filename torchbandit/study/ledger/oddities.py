@@ -8,6 +8,10 @@ from torchbandit.study.ledger.facts import Facts
 # contradict it; where nothing else speaks of it; and where the other values are few.
 FAR, WILD, WILD_AMONG_FEW = 2, 20, 200
 ENOUGH_VALUES, FEWEST_VALUES = 8, 4
+# More far values than this are a tail of the results, such as timeouts, and count in full.
+MOST_FAR = 2
+# Bounds are set aside if this share of the results lies beyond them by this share of their range.
+CONTRADICTING, BEYOND = 0.2, 0.25
 # Failures or agreements count as no accident once their chance is below this.
 ACCIDENT = 0.05
 
@@ -26,8 +30,18 @@ def bulk(values: np.ndarray, gap: float = FAR) -> tuple[float, float]:
     return values[0], values[-1]
 
 
+def possible(facts: Facts) -> tuple[float, float]:
+    """The study's bounds; or none, if its results plainly contradict them."""
+    (low, high), values = facts.settings.possible, facts.observed["mean"]
+    if len(values):
+        margin = BEYOND * (high - low if high - low < np.inf else np.ptp(values))
+        if ((values < low - margin) | (values > high + margin)).sum() > max(1, CONTRADICTING * len(values)):
+            return -np.inf, np.inf
+    return low, high
+
+
 def wild(facts: Facts) -> np.ndarray:
-    """The observed rows to set aside, as a mask. Repeats that bear a far value out bring it back."""
+    """The observed rows that are too odd to take as they are, as a mask. A far repeat bears a value out."""
     rows = facts.observed
     if facts.binary:
         return np.zeros(len(rows), bool)
@@ -39,23 +53,46 @@ def wild(facts: Facts) -> np.ndarray:
     ends = bulk(values)
     far = outside(*ends)
     against, alike = (np.bincount(which, part)[which] for part in (~far, far))
-    doubted = far & (against >= alike) | outside(*bulk(values, WILD)) & (alike == 1)
+    contradicted = far & (against > 0) & (far.sum() <= MOST_FAR)
+    doubted = (contradicted | outside(*bulk(values, WILD))) & (alike == 1)
     # A total with a small spread is many results that agree. One wild replicate shows as a large one.
-    doubted &= ~(2 * rows["sd"] / np.sqrt(rows["count"]) < abs(values - values.clip(*ends))) | (
-        rows["count"] == 1
-    )
-    low, high = facts.settings.possible
-    impossible = outside(low - (high - low) / 2, high + (high - low) / 2)
-    return doubted if impossible.all() else doubted | impossible
+    agrees = 2 * rows["sd"] / np.sqrt(rows["count"]) < abs(values - values.clip(*ends))
+    doubted &= ~agrees | (rows["count"] == 1)
+    low, high = possible(facts)
+    doubted |= outside(low - (high - low) / 2, high + (high - low) / 2)
+    return doubted & ~doubted.all()
+
+
+def tamed(facts: Facts, is_wild: np.ndarray) -> np.ndarray:
+    """The observed rows without the wild ones. A bad one that is a candidate's only word is toned down."""
+    rows, sign = facts.observed.copy(), facts.settings.sign
+    if not is_wild.any():
+        return rows
+    others = sign * rows["mean"][~is_wild]
+    worst = others.min() - FAR * np.ptp(others)
+    bad = is_wild & (sign * rows["mean"] < worst) & ~np.isin(rows["candidate"], rows["candidate"][~is_wild])
+    rows["mean"][bad], rows["sd"][bad] = sign * worst, np.nan
+    return rows[~is_wild | bad]
+
+
+def two_outcomes(facts: Facts, rows: np.ndarray) -> tuple[float, float] | None:
+    """The two values that every trial of the observed `rows` has one of, such as 0 and 1, in any units."""
+    if facts.binary:
+        return 0.0, 1.0
+    values = np.unique(rows["mean"])
+    if len(values) != 2 or (rows["count"] > 1).any():
+        return None
+    # Two candidates, each always the same, are rather free of noise.
+    return tuple(values.tolist()) if len(np.unique(rows[["candidate", "mean"]])) > 2 else None
 
 
 def always_failing(facts: Facts) -> np.ndarray:
-    """The active candidates `[K]` whose trials all failed, more often than failures elsewhere explain."""
+    """The active candidates `[K]` whose trials all failed, more often than others' failures explain."""
     trials, results = facts.per_candidate(facts.current), facts.per_candidate(facts.observed)
-    elsewhere = (trials.sum() - results.sum() - trials + 1) / (trials.sum() - trials + 2)
-    suspect = (results == 0) & (trials >= 2) & facts.active
-    failing = suspect & (elsewhere.clip(0, 1) ** trials < ACCIDENT)
-    return failing if (facts.active & ~failing).any() else np.zeros_like(failing)
+    others = trials[results > 0].sum()
+    elsewhere = (others - results.sum() + 1) / (others + 2)
+    failing = (results == 0) & (trials >= 2) & facts.active & (elsewhere**trials < ACCIDENT)
+    return failing if results.any() and (facts.active & ~failing).any() else np.zeros_like(failing)
 
 
 def repeats_agree(rows: np.ndarray) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.oddities import possible
 from torchbandit.study.ledger.settings import counted
 from torchbandit.study.output.status import formatter, percent
 
@@ -18,15 +19,14 @@ class Verdict(Enum):
 
     TOO_EARLY = (
         None,
-        "It is too early to stop: intervals need three rows of results that are not all the same, "
-        "or totals with their spread.",
+        "It is too early to stop: intervals need three rows of results that are not all the same.",
     )
     UNTRIED = True, "Going on is worth it: no candidate that could win has a result yet."
     OPEN = True, "Going on is worth it, unless a loss of that size does not matter to you."
-    UNCHECKED = True, "Going on is worth it: if the value that was left out is right, it changes the winner."
+    UNCHECKED = True, "Going on is worth it: if that odd value is right, it changes the winner."
     NO_SPREAD = (
         True,
-        "Going on is worth it: without repeats or a column sd, nothing shows how much of the lead is noise.",
+        "Going on is worth it: only more repeats, or a column sd, can show how much of the lead is noise.",
     )
     FEW_SUCCESSES = True, "Going on is worth it: its lead rests on very few successes."
     SURE = False, "You can stop: more trials are unlikely to change the winner."
@@ -38,6 +38,7 @@ class Verdict(Enum):
 
 def on_leader(ranking: pd.DataFrame, loss: float, lead: float) -> Iterator[str]:
     leader, number = ranking.iloc[0], formatter(ranking.head(10))
+    loss *= loss > 1e-6 * lead
     yield (
         f"It is estimated at {number(leader['estimate'])} ({number(leader['observed'])} observed in "
         f"{counted(leader['observations'], 'result')}), and its chance of being the best is "
@@ -63,27 +64,34 @@ def on_untried(facts: Facts, ranking: pd.DataFrame, untried: np.ndarray) -> Iter
         )
 
 
-def on_failures(facts: Facts, failing: np.ndarray) -> Iterator[str]:
+def on_failures(facts: Facts, failing: np.ndarray, first: np.ndarray) -> Iterator[str]:
+    """On the `failing` `[K]`, and on the `first` of the ranking if most of its trials failed."""
+    trials, results, ids = (
+        facts.per_candidate(facts.current),
+        facts.per_candidate(facts.observed),
+        facts.candidates.ids,
+    )
+    for one in first[(results[first] > 0) & (2 * results[first] < trials[first])]:
+        yield f"Mind that {ids[one]} failed in {trials[one] - results[one]:,} of its {trials[one]:,} trials."
     if failing.any():
-        trials = facts.per_candidate(facts.current)
-        named = [
-            f"{facts.candidates.ids[one]} ({counted(trials[one], 'trial')})"
-            for one in np.flatnonzero(failing)
-        ]
-        yield f"Neither recommended nor planned, for having always failed: {_some(named)}."
+        named = [f"{ids[one]} ({counted(trials[one], 'trial')})" for one in np.flatnonzero(failing)]
+        yield f"Ruled out for having always failed: {_some(named)}."
 
 
-def on_wild_values(facts: Facts, rows: np.ndarray) -> Iterator[str]:
-    if len(rows):
+def on_odd_values(facts: Facts, is_wild: np.ndarray) -> Iterator[str]:
+    if is_wild.any():
+        rows = facts.observed[is_wild]
         named = [f"{row['mean']:.6g} for {facts.candidates.ids[row['candidate']]}" for row in rows]
-        yield f"Left out of the estimates, as far from all other results: {_some(named)}."
+        yield f"Left out or toned down, as implausible: {_some(named)}. Amend a typo, or repeat the trial."
+    if possible(facts) != facts.settings.possible:
+        yield "Many results lie well outside the bounds, so the bounds are not used."
 
 
 def on_lone_totals(blocks: list[str]) -> Iterator[str]:
     if blocks:
         yield (
             f"No candidate of {_some(blocks)} has results from another time, so a shift cannot be told "
-            "from a difference. If these totals are of one period, undo them and record them as one file."
+            "from a difference. If these results are of one period, undo them and record them as one file."
         )
 
 
@@ -91,7 +99,8 @@ def on_batches(terms: str | None, shifts: pd.DataFrame, dispersion: float) -> It
     if dispersion > 1:
         yield (
             "The rows of totals scatter more than their trials explain, so intervals are up to "
-            f"{dispersion**0.5:.2g} times as wide."
+            f"{dispersion**0.5:.2g} times as wide. If a column names their days, "
+            "record them with it as the block."
         )
     sizes = shifts["size"][shifts["evident"]].sort_values(key=abs, ascending=False)
     if len(sizes):

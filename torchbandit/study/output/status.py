@@ -91,7 +91,9 @@ def readable(ranking: pd.DataFrame) -> pd.DataFrame:
 
 def formatter(ranking: pd.DataFrame) -> Callable[[float], str]:
     """Writes rewards with as many decimals as the narrowest interval has use for."""
-    width = (ranking["high"] - ranking["low"]).where(lambda widths: widths > 1e-4 * widths.median()).min()
+    widths = ranking["high"] - ranking["low"]
+    # At a bound or without noise, the narrowest says nothing of what is worth reading.
+    width = max(widths.min(), widths.max() / 1000, (ranking["high"].max() - ranking["low"].min()) / 10**4)
     decimals = 1 - math.floor(math.log10(width)) if width > 0 else None
     style = ".6g" if decimals is None or abs(decimals) > 9 else f"z,.{max(0, decimals)}f"
     return lambda value: "" if math.isnan(value) else format(value, style)
