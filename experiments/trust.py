@@ -10,7 +10,7 @@ from torchbandit._flags import Parser
 from torchbandit._options import choice, whole
 
 # Each part's studies per row, by default.
-PARTS = {"tables": 30, "plates": 30, "weeks": 200, "coverage": 60, "models": 100}
+PARTS = {"tables": 30, "plates": 30, "weeks": 200, "coverage": 60, "models": 60}
 
 
 def main(words: Sequence[str] | None = None) -> int:

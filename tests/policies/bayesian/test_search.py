@@ -24,6 +24,11 @@ def test_a_first_batch_covers_the_space_instead_of_its_corners():
     assert distance_to_nearest("kernel") < 0.35 < 0.4 < distance_to_nearest("hierarchical")
 
 
+def test_a_first_batch_too_small_for_curves_measures_slopes():
+    counts = tb.policies.Lookahead(GRID, 8, [4, 4], model="kernel").propose()
+    assert (GRID[counts > 0].abs() == 1).all() and counts.max() == 1
+
+
 @pytest.mark.parametrize("planner", PLANNERS)
 @pytest.mark.parametrize("objective", ["best", "regret"])
 def test_a_peak_inside_the_grid_is_found_in_any_units(planner, objective):

@@ -24,7 +24,7 @@ PRIOR = {
     "shift": (-2.8, 1.0),
     "roughness": (-0.4, 0.5),
     "floor": (0.3, 1.2),
-    "ceiling": (0.7, 1.2),
+    "ceiling": (0.2, 1.4),
 }
 RELEVANCE_WIDTH = 0.6
 WITHOUT_FEATURES = {"own": (0.2, 1.0), "noise": (-0.2, 1.0)}

@@ -142,9 +142,14 @@ class BayesianPolicy(Policy):
         """Counts `[n, K]` that level the pulls `issued`; what does not go round covers the features."""
         counts, room = level(issued, size, room)
         issued, size = issued + counts, size - counts.sum(-1)
-        if not self._posterior.is_local:
-            return counts + widest(standardize(self.arms)[0][runs], issued, size, room, self.generator)
-        for row in size.nonzero()[:, 0].tolist():
+        features = standardize(self.arms)[0][runs]
+        low, high = features.aminmax(dim=-2, keepdim=True)
+        curving = ((low < features) & (features < high)).any(-2).sum(-1)
+        # Until there are pulls enough to see curves too, slopes are all that can be learned.
+        covers = (issued.sum(-1) + size > 2 * curving) & self._posterior.is_local
+        if not covers.all():
+            counts += widest(features, issued, size * ~covers, room, self.generator)
+        for row in (size * covers).nonzero()[:, 0].tolist():
             posterior = self._posterior[runs[row, None]]
             counts[row] += covering(posterior, int(size[row]), issued[row], room[row], self.generator)
         return counts
