@@ -97,6 +97,14 @@ def test_few_trials_have_a_wide_interval_beside_many(user):
     assert status["worth_continuing"]
 
 
+@pytest.mark.parametrize("week", [("A,100000,2000", "B,100000,2130"), ("A,10000,170", "B,190000,3800")])
+def test_two_standard_errors_between_two_variants_are_no_reason_to_stop(user, week):
+    user.init(TWO, size=TRAFFIC)
+    user.record(totals(*week))
+    status = user.status()
+    assert status["worth_continuing"] and 0.9 < status["of"]["B"]["probability_best"] < 0.99
+
+
 def test_a_large_lift_in_a_rare_event_matters(user):
     user.init(TWO, size=TRAFFIC)
     user.record(totals("A,50000,10", "B,50000,14"))

@@ -120,9 +120,11 @@ def _verdict(
         return advice.Verdict.UNCHECKED
     leader, rate = ranking.iloc[0], min(ranking["estimate"].iloc[0], 1 - ranking["estimate"].iloc[0])
     negligible = SHARE_OF_RATE * rate if facts.binary else SHARE_OF_NOISE * beliefs.noise
+    widths = ranking["high"] - ranking["low"]
+    is_clear = lead > min(widths.median(), 3 * widths.iloc[0])
     if leader["probability_best"] >= SURE_AMONG.get(len(ranking), SURE):
         verdict = advice.Verdict.SURE
-    elif loss <= negligible or (loss <= SHARE_OF_LEAD * lead and lead > leader["high"] - leader["low"]):
+    elif loss + lead <= negligible or (loss <= SHARE_OF_LEAD * lead and is_clear):
         verdict = advice.Verdict.CLOSE
     else:
         return advice.Verdict.OPEN
