@@ -26,24 +26,11 @@ def next_counts(facts: Facts) -> np.ndarray:
 
 def _bayesian(facts: Facts) -> np.ndarray:
     settings, left, model = facts.settings, facts.batches_left or 0, fitted(facts)
-    eligible = facts.active & ~always_failing(facts)
-    controls = np.zeros(len(eligible), np.int64)
+    eligible, controls = facts.active & ~always_failing(facts), np.zeros(len(facts.candidates), np.int64)
     if settings.control is not None:
         controls[facts.candidates.require([settings.control])] = settings.control_trials
     controls *= facts.active
-    horizon = max(1, facts.trials_left - left * int(controls.sum()))
-    room = np.full(len(controls), horizon)
-    if settings.cap is not None:
-        used = facts.per_candidate(facts.current) + facts.pending + left * controls
-        room = (settings.cap - used).clip(0, horizon)
-    room *= eligible if (room * eligible).any() else facts.active
-    safer = room * ~likely_to_fail(facts, model)
-    room = safer if safer.sum(dtype=float) >= horizon else room
-    horizon = int(min(horizon, room.sum(dtype=float)))
-    if not horizon:
-        raise ValueError(
-            f"every candidate has reached the cap of {settings.cap:,} trials; add more candidates"
-        )
+    horizon, room = _room(facts, model, eligible, left * controls)
     full = None if settings.batch_size is None else settings.batch_size - int(controls.sum())
     size = math.ceil(horizon / left) if full is None else min(full, horizon)
 
@@ -72,6 +59,20 @@ def _bayesian(facts: Facts) -> np.ndarray:
         model=lambda arms, batches: model.posterior,
     )
     return policy.propose().numpy() + controls + reserved
+
+
+def _room(facts: Facts, model: Fitted, eligible: np.ndarray, controls: np.ndarray) -> tuple[int, np.ndarray]:
+    """The trials left beside those of `controls` `[K]`, and the most that each candidate may get `[K]`."""
+    cap, horizon = facts.settings.cap, max(1, facts.trials_left - int(controls.sum()))
+    room = np.full(len(controls), horizon)
+    if cap is not None:
+        room = (cap - facts.per_candidate(facts.current) - facts.pending - controls).clip(0, horizon)
+    room *= eligible if (room * eligible).any() else facts.active
+    if not room.any():
+        raise ValueError(f"every candidate has reached the cap of {cap:,} trials; add more candidates")
+    safer = room * ~likely_to_fail(facts, model)
+    room = safer if safer.sum(dtype=float) >= horizon else room
+    return int(min(horizon, room.sum(dtype=float))), room
 
 
 def _reserved(facts: Facts, model: Fitted, size: int, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -191,6 +191,15 @@ def test_draws_scenarios_and_intervals_tell_one_story():
     assert 0.7 < (variances.sqrt() / spread).median() < 1.2
 
 
+def test_a_contest_is_exact_among_the_arms_allowed_however_poor(monkeypatch):
+    problem = Problem(1, num_arms=60, results=20)
+    posterior = fit(problem.inputs.features[None], [totals_of(60, problem.arms, problem.rewards)])
+    allowed = posterior.means() < posterior.means().quantile(0.15)
+    exact = posterior.contest(allowed, 4000, torch.Generator().manual_seed(0))[0]
+    monkeypatch.setattr("torchbandit.models.kernel.posterior.CONTENDERS", 12)
+    assert (posterior.contest(allowed, 4000, torch.Generator().manual_seed(1))[0] - exact).abs().max() < 0.04
+
+
 @pytest.mark.parametrize("outcomes", [None, (0, 1)])
 def test_no_tensor_lands_on_the_default_device(outcomes):
     random, arms = np.random.default_rng(0), np.arange(60) % 20

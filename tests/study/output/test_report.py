@@ -50,6 +50,16 @@ def test_a_report_grows_with_the_study(user):
     assert all(id in texts["Ranking"] for id in IDS[:-1]) and "kind = <u>" in texts["Feature effects"]
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_wide_characters_are_shortened_by_their_width_in_plots_only(user):
+    ids = ["\u9ad8\u6e29\u9ad8\u5727\u6761\u4ef6" * 7, "\u4f4e\u6e29\u4f4e\u5727\u6761\u4ef6" * 7]
+    user.init("id\n" + "\n".join(ids))
+    user.record([{"id": ids[row % 2], "reward": row} for row in range(4)])
+    user.plan()
+    assert f"{ids[0][:13]}\u2026{ids[0][-7:]}" in pictures(user)["Ranking"]
+    assert ids[0] in Path("report.html").read_text("utf-8")
+
+
 def test_the_report_in_a_browser(user):
     browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
     if browser is None:

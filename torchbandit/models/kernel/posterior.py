@@ -60,9 +60,11 @@ class Run:
             ends.append((low + high) / 2)
         return torch.stack(ends).clamp(self.low, self.high)
 
-    def draws(self, count: int, generator: torch.Generator, width: float) -> Iterator[Tensor]:
+    def draws(
+        self, count: int, generator: torch.Generator, width: float, among: Tensor | None
+    ) -> Iterator[Tensor]:
         """`[m, K]`. Beyond the contenders, arms follow those on average, and add only their own effects."""
-        listed, (centres, scales) = self._contenders(CONTENDERS), self.mixture.marginals
+        listed, (centres, scales) = self._contenders(CONTENDERS, among), self.mixture.marginals
         own, num_arms = variance(self.mixture.logs, OWN).sqrt(), len(self.means)
         # A tie at the ceiling goes to an arm that was tried, and then to the better estimate.
         behind = 1 + (self.means.amax() - self.means).tanh()
@@ -156,20 +158,24 @@ class Run:
         rows = mixture.rows(pivots)
         return pivots, rows, root(mixture.covariance(rows))
 
-    def _contenders(self, count: int) -> Tensor:
+    def _contenders(self, count: int, among: Tensor | None = None) -> Tensor:
         """The best guesses, and the arms of most hope; with some luck, lest they all be neighbours."""
         centres, scales = (part.mean(0) for part in self.mixture.marginals)
         luck = normal(centres.shape, centres, make_generator(0, "contenders", device=centres.device))
         hopes = centres + (2 + 0.5 * luck) * scales
+        if among is not None:
+            centres, hopes = centres.where(among, -torch.inf), hopes.where(among, -torch.inf)
         hopes[centres.topk(min(count // 4, len(hopes))).indices] = torch.inf
         return hopes.topk(min(count, len(hopes))).indices.sort().values
 
 
 class KernelPosterior(Posterior):
+    """Its draws are exact for the contenders `among` some arms `[runs, K]`; by default among all."""
+
     is_local: ClassVar[bool] = True
 
-    def __init__(self, runs: Sequence[Run]) -> None:
-        self._runs, like = runs, runs[0].noise
+    def __init__(self, runs: Sequence[Run], among: Tensor | None = None) -> None:
+        self._runs, self._among, like = runs, among, runs[0].noise
         self.origin = like.new_tensor([run.origin for run in runs])
         self.unit = like.new_tensor([run.unit for run in runs])
         self.ceiling = like.new_tensor([run.high for run in runs])
@@ -193,8 +199,14 @@ class KernelPosterior(Posterior):
         self, count: int, generator: torch.Generator, width: Tensor | None = None
     ) -> Iterator[tuple[slice, Tensor]]:
         for index, run in enumerate(self._runs):
-            for values in run.draws(count, generator, 1.0 if width is None else float(width[index])):
+            among = None if self._among is None else self._among[index]
+            for values in run.draws(count, generator, 1.0 if width is None else float(width[index]), among):
                 yield slice(index, index + 1), values[None]
+
+    def contest(
+        self, allowed: Tensor, count: int, generator: torch.Generator, width: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        return Posterior.contest(KernelPosterior(self._runs, allowed), allowed, count, generator, width)
 
     def chances(self) -> Tensor:
         return self.unit.new_full((len(self._runs), SCENARIOS), 1 / SCENARIOS)

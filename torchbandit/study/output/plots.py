@@ -53,6 +53,7 @@ def intervals(axes: Axes, rows: pd.DataFrame, label: str) -> None:
     else:
         axes.axvline(0, color=_GREY, zorder=0)
     axes.set_yticks(places, [_short(name) for name in rows.index])
+    axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.set(xlabel=label, ylim=(len(rows) - 0.5, -0.5))
 
 

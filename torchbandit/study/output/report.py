@@ -94,10 +94,15 @@ def _body(facts: Facts, status: Status, beliefs: "Beliefs | None") -> Iterator[s
 
     yield "<h2>Fitted against observed</h2>"
     if beliefs:
-        estimates, explained, totals = beliefs.means, beliefs.explained(), facts.totals(beliefs.fitted.used)
+        estimates, explained, rows = beliefs.means, beliefs.explained(), beliefs.fitted.used.copy()
+        rows["mean"] -= beliefs.shifts()["size"].to_numpy()[beliefs.fitted.blocks.of]
+        totals = facts.totals(rows)
         yield _hint(
             f"A point for each candidate tried, larger with more results. One result has an estimated sd of "
-            f"{status.noise:.3g}. The crosses show what straight lines in the features would make of it."
+            f"{status.noise:.3g}."
+            + f" Results are put into the terms of {beliefs.terms}." * bool(beliefs.terms)
+            + " The crosses show what straight lines in the features would make of it."
+            * (explained is not None)
         )
         yield _plot("Fitted against observed", lambda axes: plots.fitted(axes, totals, estimates, explained))
     else:
