@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 SURE, SURE_AMONG = 0.95, {2: 0.995, 3: 0.98}
 # Or when its expected loss is this small a share of a clear lead over the average candidate; or, where all
 # are alike, of the noise or of the rate.
-SHARE_OF_LEAD, SHARE_OF_NOISE, SHARE_OF_RATE = 0.02, 0.0002, 0.001
+SHARE_OF_LEAD, SHARE_OF_NOISE, SHARE_OF_RATE = 0.01, 0.0002, 0.001
 _FEWEST_RESULTS, _FEWEST_SUCCESSES = 3, 5
 # Without repeats, the features of this many candidates can still tell the noise from the signal.
 _TELLING_CANDIDATES = 16

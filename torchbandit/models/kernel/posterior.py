@@ -1,7 +1,7 @@
 """The kernel model as a `Posterior`. Its runs are fitted one by one, since each has tried other arms."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, TypeVar
 
@@ -35,18 +35,12 @@ class Run:
     identified: bool
     noise: Tensor
     precisions: Tensor
-    _intervals: dict[float, Tensor] = field(default_factory=dict)
 
     @cached_property
     def means(self) -> Tensor:
         return self.link.line(*self.mixture.marginals, self.low, self.high)[0].mean(0)
 
     def interval(self, level: float) -> Tensor:
-        if level not in self._intervals:
-            self._intervals[level] = self._interval(level)
-        return self._intervals[level]
-
-    def _interval(self, level: float) -> Tensor:
         centres, scales = self.mixture.marginals
         ends = []
         for chance in centres.new_tensor([(1 - level) / 2, (1 + level) / 2]):

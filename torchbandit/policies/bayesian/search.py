@@ -13,8 +13,7 @@ from torchbandit.policies.bayesian.lookahead.shortfall import overtaking
 
 # The arms to choose from, at least and for each pull; and the most steps, beyond which each takes several.
 LISTED, LISTED_PER_PULL, MOST_STEPS = 400, 1.5, 96
-# The largest batch; and how unsure hopeful arms must be, over the noise, for single pulls to tell much.
-MOST_PULLS, TELLING = 1000, 0.7
+MOST_PULLS = 1000
 # So many pulls are placed with care. Further ones cover as well at random.
 MOST_COVERING = 200
 # The simulated outcomes of a batch, and the level of the interval by whose upper end arms are listed.
@@ -25,14 +24,8 @@ FOLLOW_UP, SHORTLIST, SHORTLIST_WORTH = 4.0, 8, 2.0
 
 
 def suits(posterior: Posterior, size: Tensor, room: Tensor) -> Tensor:
-    """The runs `[runs]` to plan pull by pull: those with small batches, where a pull tells much."""
-    small = (size <= (2 * (room > 0).sum(-1)).clamp_max(MOST_PULLS)) & posterior.is_local
-    if not small.any():
-        return small
-    low, high = posterior.interval(HOPE)
-    hopeful = high.topk(min(SHORTLIST * 4, high.shape[-1])).indices
-    deviations = (high - low).gather(-1, hopeful).mean(-1) / 4
-    return small & (deviations > TELLING * posterior.noise_scale())
+    """The runs `[runs]` whose batches are small enough to plan pull by pull."""
+    return (size <= (2 * (room > 0).sum(-1)).clamp_max(MOST_PULLS)) & posterior.is_local
 
 
 def covering(

@@ -25,9 +25,7 @@ class Lookahead(BayesianPolicy):
 
     def _allocate(self, runs: Tensor, means: Tensor, size: Tensor, free: Tensor) -> Tensor:
         pulls, room = torch.zeros_like(means), self._room
-        small = torch.zeros_like(free)
-        if self.objective == "best":
-            small = search.suits(self._posterior[runs], size, room[runs])
+        small = search.suits(self._posterior, size, room[runs]) & (self.objective == "best")
         for row in small.nonzero()[:, 0].tolist():
             run = int(runs[row])
             pulls[row] = search.improving(
