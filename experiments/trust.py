@@ -10,7 +10,16 @@ from torchbandit._flags import Parser
 from torchbandit._options import choice, whole
 
 # Each part's studies per row, by default.
-PARTS = {"tables": 30, "plates": 30, "weeks": 200, "coverage": 60, "models": 60}
+PARTS = {
+    "tables": 30,
+    "plates": 30,
+    "weeks": 200,
+    "coverage": 60,
+    "models": 60,
+    "questions": 40,
+    "lifts": 100,
+}
+MEASURED = ("tables", "plates", "questions")
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -29,7 +38,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
     def action() -> None:
         parts = [choice("a part", part, PARTS) for part in options.parts or PARTS]
-        if options.data is None and (measured := [part for part in parts if part in ("tables", "plates")]):
+        if options.data is None and (measured := [part for part in parts if part in MEASURED]):
             if options.parts:
                 raise ValueError(f"{measured[0]} needs --data; docs/trust.md says where to get the tables")
             print("The measured tables are left out; see --data.", file=sys.stderr)
@@ -47,7 +56,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _measure(part: str, runs: int, seed: int, data: Path, peer: str | None) -> Iterator[str]:
-    from experiments.rehearsals import simulated, tables, weeks
+    from experiments.rehearsals import lifts, questions, simulated, tables, weeks
 
     if part == "tables":
         peers: dict[str, tables.Peer] = {"random trials": tables.random_trials}
@@ -57,11 +66,10 @@ def _measure(part: str, runs: int, seed: int, data: Path, peer: str | None) -> I
                 raise ValueError(f"--peer must name a Python file and a function in it, not {peer!r}")
             peers[name] = defined[name]
         return tables.screens(data, runs, seed, peers)
-    if part == "plates":
-        return tables.plates(data, runs, seed)
-    return {"weeks": weeks.weeks, "coverage": simulated.coverage, "models": simulated.models}[part](
-        runs, seed
-    )
+    if part in MEASURED:
+        return {"plates": tables.plates, "questions": questions.questions}[part](data, runs, seed)
+    parts = {"weeks": weeks.weeks, "coverage": simulated.coverage, "models": simulated.models}
+    return {**parts, "lifts": lifts.lifts}[part](runs, seed)
 
 
 if __name__ == "__main__":

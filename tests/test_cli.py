@@ -110,8 +110,8 @@ def test_no_repeated_flag_is_dropped_in_silence(capsys):
         except SystemExit as stop:
             err = capsys.readouterr().err
             assert stop.code == 2 and f"{one[0]} is given twice" in err and err.count("\n") == 1
-            assert ("only one control" in err) == (action.dest == "control")
-    assert lists == {"reward", "ignore", "categorical", "quadratic", "text"}
+    roles = {"ignore", "categorical", "log", "quadratic", "text"}
+    assert lists == {"reward", "control", "reference", "require", "exclude", *roles}
 
 
 def test_the_study_package_is_an_attribute():

@@ -26,6 +26,13 @@ _ABOUT = {
     "export": "write the whole history",
     "design": "choose the most informative runs for a single round, without a study",
 }
+_COMBINE = "each column lists one factor's levels; the candidates are all combinations"
+_USAGE = {
+    "init": "STUDY CANDIDATES --batches B --batch-size N [options]",
+    "record": "STUDY FILE [options]",
+    "add": "STUDY CANDIDATES [options]",
+    "design": "CANDIDATES --runs N -o FILE [options]",
+}
 
 
 class _Once(argparse.Action):
@@ -40,8 +47,7 @@ class _Once(argparse.Action):
         if self._filled is options and self.nargs == "+":
             value = [*getattr(options, self.dest), *value]
         elif self._filled is options and repr(first := getattr(options, self.dest)) != repr(value):
-            reason = "a study has only one control" if self.dest == "control" else "it takes only one value"
-            parser.error(f"{flag} is given twice, as {first!r} and {value!r}, but {reason}; leave one out")
+            parser.error(f"{flag} is given twice, as {first} and {value}, but takes one value; leave one out")
         setattr(options, self.dest, value)
         self._filled = options
 
@@ -67,7 +73,12 @@ def command_parser() -> argparse.ArgumentParser:
     for name, about in _ABOUT.items():
         # A flag that is not given is not passed on, so each default is stated once, in Study.
         commands[name] = group.add_parser(
-            name, help=about, description=about, argument_default=argparse.SUPPRESS, allow_abbrev=False
+            name,
+            usage=f"%(prog)s {_USAGE[name]}" if name in _USAGE else None,
+            help=about,
+            description=about,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
         )
         if name != "design":
             commands[name].add_argument("study", metavar="STUDY", help="the study's file")
@@ -83,7 +94,10 @@ def command_parser() -> argparse.ArgumentParser:
         "--counts", action="store_true", help="a row per candidate with its count and share, to split traffic"
     )
     flag("--next", action="store_true", help="start the next batch although trials are pending")
+    flag("--batch-size", metavar="N", type=count, help="the trials of this batch alone, as for half a plate")
     _record_options(commands["record"])
+    for name in ("add", "design"):
+        commands[name].add_argument("--combine", action="store_true", help=_COMBINE)
     commands["status"].add_argument(
         "--json", action="store_true", help="print JSON alone, with every candidate"
     )
@@ -104,11 +118,22 @@ def command_parser() -> argparse.ArgumentParser:
 
 
 def _study_options(parser: argparse.ArgumentParser) -> None:
-    flag = parser.add_argument
-    flag("--batches", metavar="B", type=count, help="the rounds of trials; with --batch-size or --budget")
+    flag = parser.add_argument_group("to start with (most studies need only the first two)").add_argument
+    flag("--batches", metavar="B", type=count, help="the rounds of trials")
     flag("--batch-size", metavar="N", type=count, help="the trials in every batch")
-    flag("--budget", metavar="N", type=count, help="all trials together; the policy sizes the batches")
     flag("--minimize", action="store_true", help="a lower reward is better")
+    flag(
+        "--control",
+        metavar="ID",
+        action="append",
+        help="a candidate to try in every batch, and to compare with",
+    )
+    flag("--combine", action="store_true", help=_COMBINE)
+
+    flag = parser.add_argument_group("another question than the one best candidate").add_argument
+    flag("--require", metavar="LIMIT", action="append", help='on another measured column, as in "purity>=95"')
+    flag("--target", metavar="X", type=float, help="the reward nearest to X is best")
+    flag("--top", metavar="N", type=count, help="find the best N")
     flag(
         "--objective",
         metavar="NAME",
@@ -122,9 +147,28 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="the possible rewards, as in 0 100 or 0 inf",
     )
+
+    flag = parser.add_argument_group("how trials are shared out").add_argument
+    flag(
+        "--budget",
+        metavar="N",
+        type=count,
+        help="all trials, instead of --batch-size; the policy sizes the batches",
+    )
     flag("--cap", metavar="N", type=count, help="the most trials of one candidate")
-    flag("--control", metavar="ID", help="a candidate to try in every batch")
-    flag("--control-trials", metavar="N", type=count, help="its trials in every batch (default 1)")
+    flag("--floor", metavar="SHARE", help="every candidate's least share of a batch, as in 0.02 or 2%%")
+    flag(
+        "--reference",
+        metavar="ID",
+        action="append",
+        help="a control that cannot win, such as a blank; in the table or not",
+    )
+    flag(
+        "--control-trials",
+        metavar="N",
+        type=count,
+        help="of each control in a batch (default 1, or a tenth of traffic)",
+    )
     flag(
         "--policy", metavar="NAME", help="lookahead (default), batched_ts, or blae with --budget and --noise"
     )
@@ -158,16 +202,23 @@ def _record_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _column_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("roles of columns (repeat a flag for several columns)")
+    group = parser.add_argument_group("the candidates' columns (repeat a flag for several columns)")
     group.add_argument("--id", metavar="COL", help="names the candidates")
     roles = {
         "ignore": "is no feature",
         "categorical": "its numbers are labels",
+        "log": "acts by factors, as a dose does",
         "quadratic": "gets a square, and interactions with the other such columns",
         "text": "is free text to embed; needs the text extra",
     }
     for name, about in roles.items():
         group.add_argument(f"--{name}", metavar="COL", action="append", help=about)
+    group.add_argument(
+        "--exclude",
+        metavar="RULE",
+        action="append",
+        help='leave out candidates, as in "solvent=water and temp>100"',
+    )
     group.add_argument("--text-model", metavar="NAME", help="a Hugging Face sentence encoder, or its folder")
 
 

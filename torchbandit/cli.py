@@ -89,10 +89,14 @@ def _run(command: str, options: dict[str, Any]) -> str | None:
         return suggest_plan(status.batches + 1, trials)
     if command == "withdraw":
         study.withdraw(*options["ids"])
+    elif command == "plan":
+        columns = [*study.plan(**options).columns]
+        empty = columns[columns.index("share" if options.get("counts") else "reward") + 1 :]
     else:
         getattr(study, command)(**options)
     if command == "plan":
         work = "correct count and add a column sum or mean" if options.get("counts") else "fill in reward"
+        work += "".join(f", fill in {name}" if options.get("counts") else f" and {name}" for name in empty)
         return f"run the trials, {work}, then: {suggest('record', options['output'])}"
     return {
         "record": suggest("status"),

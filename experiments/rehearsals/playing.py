@@ -12,8 +12,8 @@ from tqdm import trange
 
 import torchbandit as tb
 
-# From the candidate of each trial, and the batch's number from 0, to the results.
-Trial = Callable[[np.ndarray, int], np.ndarray]
+# From the candidate of each trial, and the batch's number from 0, to the rewards or a column per outcome.
+Trial = Callable[[np.ndarray, int], np.ndarray | pd.DataFrame]
 # From each candidate's visitors, and the week's number from 0, to their conversions.
 Traffic = Callable[[np.ndarray, int], np.ndarray]
 
@@ -27,19 +27,23 @@ def by_trials(candidates: pd.DataFrame, trial: Trial, **options: Any) -> tb.stud
     """The status after the last batch."""
     for batch, study in enumerate(_batches(candidates, options)):
         plan = study.plan()
-        study.record(plan[["trial"]].assign(reward=trial(plan["id"].astype(int).to_numpy(), batch)))
+        results = trial(plan["id"].astype(int).to_numpy(), batch)
+        results = results if isinstance(results, pd.DataFrame) else pd.DataFrame({"reward": results})
+        study.record(results.reset_index(drop=True).assign(trial=plan["trial"]))
         if batch == options["batches"] - 1:
             status = study.status()
     return status
 
 
-def by_traffic(variants: int, traffic: Traffic, **options: Any) -> list[tb.study.Status]:
-    """The status after each week."""
+def by_traffic(
+    variants: int, traffic: Traffic, every_week: bool = True, **options: Any
+) -> list[tb.study.Status]:
+    """The status after `every_week`, or after the last."""
     looks = []
     for week, study in enumerate(_batches(pd.DataFrame(index=range(variants)), options)):
         plan = study.plan(counts=True)
         study.record(plan[["id", "count"]].assign(sum=traffic(plan["count"].to_numpy(), week)), again=True)
-        looks.append(study.status())
+        looks += [study.status()] if every_week or week == options["batches"] - 1 else []
     return looks
 
 

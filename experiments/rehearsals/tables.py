@@ -43,9 +43,11 @@ SOURCES = {
 class Screen:
     """A table in random order, so that its own order gives nothing away. Higher is better."""
 
-    def __init__(self, candidates: pd.DataFrame, measured: np.ndarray, seed: int) -> None:
+    def __init__(self, candidates: pd.DataFrame, measured: np.ndarray, seed: int, stream: int = 0) -> None:
         self._random = np.random.default_rng(seed)
         order = self._random.permutation(len(candidates))
+        # Another outcome of the same table has the same order, and noise of its own.
+        self._random = np.random.default_rng([seed, stream]) if stream else self._random
         self.candidates, self._measured = candidates.iloc[order].reset_index(drop=True), measured[order]
         self.truth = self._measured.mean(1)
         self.top = self.truth >= np.sort(self.truth)[-math.ceil(len(order) / 100)]
@@ -61,13 +63,13 @@ class Screen:
         return [self.top[np.unique(tried)].sum(), (self.truth.max() - self.truth[pick]) / self.span]
 
 
-def read(data: Path, name: str) -> tuple[pd.DataFrame, np.ndarray]:
+def read(data: Path, name: str, outcome: str | None = None) -> tuple[pd.DataFrame, np.ndarray]:
     """The candidates, and their measurements `[K, repeats]`."""
     source, path = SOURCES[name], data / f"{name}.csv"
     if not path.is_file():
         raise ValueError(f"{data} has no {path.name}; docs/trust.md says where to get it")
     rows = pd.read_csv(path, names=source.names, keep_default_na=False)
-    grouped = rows.groupby(source.features)[source.outcome]
+    grouped = rows.groupby(source.features)[outcome or source.outcome]
     outcomes = grouped.mean().map(lambda mean: [mean]) if source.averaged else grouped.agg(list)
     return outcomes.index.to_frame(index=False), source.sign * np.array(outcomes.tolist())
 

@@ -31,7 +31,9 @@ def command(tmp_path, monkeypatch):
 
     def run(*words, interrupt_at=None):
         run.played, run.interrupt_at = [], interrupt_at
-        return paper.main(["--folder", str(tmp_path), "--runs", "3", "--only", "e4", *words])
+        defaults = {"--folder": str(tmp_path), "--runs": "3", "--only": "e4"}
+        unset = [word for flag, value in defaults.items() if flag not in words for word in (flag, value)]
+        return paper.main([*unset, *words])
 
     monkeypatch.setattr(grid, "play", counted)
     monkeypatch.setattr(plan, "CHECK_FACTOR", 1)

@@ -44,9 +44,9 @@ def test_a_rate_that_rose_for_all_is_a_tie_and_a_shift(user, with_plans, minimiz
     status = user.status()
     assert status["worth_continuing"] and max(row["probability_best"] for row in status["ranking"]) < 0.4
     assert [row["estimate"] for row in status["ranking"]] == pytest.approx([0.03] * 3, abs=5e-4)
-    assert float(re.search(r"shift .* were (\S+) lower", status["advice"])[1]) == pytest.approx(
-        0.01, abs=1e-3
-    )
+    assert float(
+        re.search(r"shift .* were (\S+) percentage points? lower", status["advice"])[1]
+    ) == pytest.approx(1, abs=0.1)
     assert f"in the terms of {'batch 2' if with_plans else 'results.csv (step 3)'}" in status["advice"]
     assert min(planned(user).values()) > 3000 if not with_plans else "Shifts" in user.do("status")
     user.do("report", "-o", "report.html")

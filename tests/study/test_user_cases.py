@@ -42,7 +42,7 @@ def test_blank_and_na_are_recorded_as_failed(user):
     assert (status["observations"], status["failed"], status["best"]) == (1, 2, "A")
 
 
-@pytest.mark.parametrize("value", ["inf", "-Infinity", "1.2x", "1e999", "1e60", "#DIV/0!", "<5"])
+@pytest.mark.parametrize("value", ["inf", "-Infinity", "1.2x", "1e999", "1e60", "#DIV/0!", "<x", "n.d."])
 def test_a_result_that_is_no_number_is_refused_with_its_row(user, value):
     user.init()
     message = user.refused("record", user.file(f"id,reward\nA,1\nB,{value}\nC,2\n"))

@@ -87,8 +87,11 @@ class Posterior(ABC):
     def scenarios(self, arms: Tensor) -> Gaussians:
         """A few beliefs of low rank about the `arms` `[runs, C]`, which together stand for this one."""
 
-    def joint(self, arms: Tensor) -> Gaussians:
-        """One belief of any rank about distinct `arms` `[runs, C]`; by default the likeliest scenario."""
+    def joint(self, arms: Tensor, at: Tensor | None = None) -> Gaussians:
+        """One belief of any rank about distinct `arms` `[runs, C]`; by default the likeliest scenario.
+
+        It is to be right for rewards near `at` `[runs]`, or else near the leader's.
+        """
         likeliest = torch.arange(len(arms), device=arms.device)[:, None], self.chances().argmax(-1, True)
         parts = vars(self.scenarios(arms))
         return Gaussians(**{name: part[likeliest] for name, part in parts.items() if part is not None})
@@ -100,6 +103,16 @@ class Posterior(ABC):
             for runs, values in self.draws(count, generator)
         ]
         return torch.cat(parts).view(len(arms), count, -1)
+
+    def beside(
+        self, arm: int, count: int, generator: torch.Generator
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Of the first run, about `count` draws of some arms at a time `[n, C]`, and of `arm` `[n, 1]`.
+
+        Each arm's are joint with those of `arm`, but need not be with each other.
+        """
+        values = torch.cat([part[0] for _, part in self[:1].draws(count, generator)])
+        yield slice(None), values, values[:, arm, None]
 
     def shifts(self) -> Shifts | None:
         """None for a model that knows no time."""

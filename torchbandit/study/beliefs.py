@@ -1,10 +1,12 @@
 """What a study's model believes about the candidates, in the user's units."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 
 from torchbandit._random import make_generator
 from torchbandit.study.ledger.facts import Facts
@@ -13,6 +15,8 @@ from torchbandit.study.modelling import Fitted
 
 # Draws times candidates, which bounds the time; with very many candidates no chance is large anyway.
 _WORK, _FEWEST_DRAWS, _MOST_DRAWS = 10**7, 100, 20_000
+# The same for figures that need only one candidate's draws, or those and the control's.
+_PAIR_WORK, _MOST_PAIRS = 2 * 10**6, 4_000
 # The intervals of effects come from so many draws of about so many candidates.
 _EFFECT_DRAWS, _EFFECT_CANDIDATES = 600, 800
 # The chance of reporting a shift where the batches are all alike.
@@ -24,6 +28,7 @@ class Beliefs:
 
     def __init__(self, facts: Facts, fitted: Fitted) -> None:
         self._facts, self.fitted, self._posterior = facts, fitted, fitted.posterior
+        self._intervals: dict[float, np.ndarray] = {}
         self._shifts = self._posterior.shifts()
 
     @cached_property
@@ -52,7 +57,31 @@ class Beliefs:
 
     def interval(self, level: float) -> np.ndarray:
         """Low and high ends, `[2, K]`."""
-        return np.sort(self._as_given(self._posterior.interval(level).transpose(0, 1)), 0)
+        if level not in self._intervals:
+            self._intervals[level] = np.sort(
+                self._as_given(self._posterior.interval(level).transpose(0, 1)), 0
+            )
+        return self._intervals[level]
+
+    def averaged(self, figures: Callable[[np.ndarray, np.ndarray], ArrayLike], beside: int = 0) -> np.ndarray:
+        """`[..., K]`, from the `figures` `[..., C]` of draws `[n, C]` and those of one candidate `[n, 1]`."""
+        count = int(np.clip(_PAIR_WORK // len(self.means), _FEWEST_DRAWS, _MOST_PAIRS))
+        parts = self._posterior.beside(beside, count, self._generator())
+        return np.concatenate(
+            [figures(self._as_given(own[None]), self._as_given(other[None])) for _, own, other in parts], -1
+        )
+
+    def sample(self, candidates: np.ndarray, count: int, stream: str = "") -> np.ndarray:
+        """Joint draws `[count, C]` of distinct `candidates`, in random order, from a random `stream`."""
+        generator = self._generator(stream)
+        draws = self._posterior.sample(torch.from_numpy(candidates)[None], count, generator)
+        return self._as_given(draws[:, torch.randperm(count, generator=generator)])
+
+    def standard(self, reward: float) -> float:
+        """A `reward` in the posterior's units, in which more is better."""
+        return (self._facts.settings.sign * reward - float(self._posterior.origin)) / float(
+            self._posterior.unit
+        )
 
     def contest(self, eligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each `eligible` candidate's chance of being best, and each one's expected loss, `[K]` each."""
@@ -69,11 +98,14 @@ class Beliefs:
 
     @cached_property
     def _slopes(self) -> np.ndarray:
-        return _least_squares(self._centred, self.means)
+        rivals = ~self._facts.candidates.is_reference
+        return _least_squares(self._centred[rivals], self.means[rivals])
 
     def explained(self) -> np.ndarray | None:
         """The part of `means` that is linear in the features `[K]`, if any feature varies."""
-        return self.means.mean() + self._centred @ self._slopes if self._centred.any() else None
+        is_reference = self._facts.candidates.is_reference
+        lines = self.means[~is_reference].mean() + self._centred @ self._slopes
+        return np.where(is_reference, np.nan, lines) if self._centred.any() else None
 
     def effects(self, level: float) -> pd.DataFrame:
         """Per feature `estimate`, `low` and `high`: the change in reward over its whole range, on average.
@@ -86,8 +118,8 @@ class Beliefs:
         some = np.union1d(
             np.random.default_rng(0).permutation(len(centred))[:_EFFECT_CANDIDATES], centred.argmax(0)
         )
-        draws = self._posterior.sample(torch.from_numpy(some)[None], _EFFECT_DRAWS, self._generator())
-        fits = _least_squares(centred[some] - centred[some].mean(0), self._as_given(draws))
+        some = some[~self._facts.candidates.is_reference[some]]
+        fits = _least_squares(centred[some] - centred[some].mean(0), self.sample(some, _EFFECT_DRAWS))
         low, high = self._slopes + np.quantile(
             fits - fits.mean(0), [(1 - level) / 2, (1 + level) / 2], axis=0
         )
@@ -99,8 +131,8 @@ class Beliefs:
         # The model keeps within the bounds, up to its rounding.
         return rewards.clip(*possible(self._facts)) + 0.0
 
-    def _generator(self) -> torch.Generator:
-        return make_generator(self._facts.settings.seed, "status", device="cpu")
+    def _generator(self, stream: str = "") -> torch.Generator:
+        return make_generator(self._facts.settings.seed, f"status{stream}", device="cpu")
 
 
 def _least_squares(centred: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,18 +1,24 @@
-"""Where a study stands: the ranking, the leader, and whether going on is worth it."""
+"""Where a study stands: its answer, and whether going on is worth it."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.study.ledger.oddities import always_failing, possible, tamed, wild
-from torchbandit.study.output import advice
-from torchbandit.study.output.status import LEVEL, Status
+from torchbandit.study.ledger.oddities import wild
+from torchbandit.study.output import advice, answer
+from torchbandit.study.output.advice import Verdict
+from torchbandit.study.output.status import Status
+from torchbandit.study.output.style import Style
+from torchbandit.study.ranking import Ranking, ranked
 
 if TYPE_CHECKING:
     from torchbandit.study.beliefs import Beliefs
     from torchbandit.study.modelling import Fitted
+    from torchbandit.study.question import Limit
 
 # The leader is settled at this chance of being best. Among two or three equal candidates, luck alone would
 # too often get one that far at one look or another.
@@ -20,128 +26,163 @@ SURE, SURE_AMONG = 0.95, {2: 0.995, 3: 0.98}
 # Or when its expected loss is this small a share of a clear lead over the average candidate; or, where all
 # are alike, of the noise or of the rate.
 SHARE_OF_LEAD, SHARE_OF_NOISE, SHARE_OF_RATE = 0.01, 0.0002, 0.001
-_FEWEST_RESULTS, _FEWEST_SUCCESSES = 3, 5
+_FEWEST_SUCCESSES = 5
 # Without repeats, the features of this many candidates can still tell the noise from the signal.
 _TELLING_CANDIDATES = 16
 # Totals without an sd must show their noise by so many degrees of freedom.
 _BARE_DEGREES = 4
 
 
+@dataclass(frozen=True)
+class _Pick:
+    """The leader, or the first `top`: the `chance` that it is right, its expected `loss`, and its `lead`."""
+
+    rows: pd.DataFrame
+    chance: float
+    loss: float
+    lead: float
+
+
 def assess(facts: Facts) -> tuple[Status, "Beliefs | None"]:
     """The status, and the model behind it if there are enough results for one."""
-    beliefs, failing = _beliefs(facts), always_failing(facts)
-    is_wild = wild(facts)
-    figures, losses = _figures(facts, beliefs, facts.active & ~failing)
-    tried = facts.active & (facts.per_candidate(tamed(facts, is_wild)) > 0)
-    # Those that always fail come last. The best of those tried comes first: a prediction is no winner.
-    order = np.lexsort((-facts.settings.sign * figures["estimate"].to_numpy(), failing))
-    order = order[facts.active[order]]
-    has_leader = tried.any() and (
-        bool(beliefs) or tried.sum() == 1 or figures["estimate"][tried].nunique() > 1
-    )
-    if has_leader:
-        place = int(tried[order].argmax())
-        order[: place + 1] = np.roll(order[: place + 1], 1)
-    ranking = figures.iloc[order]
-
-    loss = float(losses[order[0]]) if beliefs and has_leader else None
-    lines = [f"Best so far: {facts.candidates.described(order[0])}"] if has_leader else []
-    remarks = [*advice.on_failures(facts, failing, order[:1]), *advice.on_odd_values(facts, is_wild)]
-    if beliefs and loss is not None:
-        lead = abs(ranking["estimate"].iloc[0] - ranking["estimate"].mean())
-        verdict = _verdict(facts, beliefs, ranking, loss, lead)
-        lines += advice.on_leader(ranking, loss, lead)
-        lines += advice.on_untried(facts, ranking, facts.per_candidate(facts.current) == 0)
-        remarks += advice.on_lone_totals(beliefs.fitted.blocks.unconnected(beliefs.fitted.used))
-        remarks += advice.on_batches(beliefs.terms, beliefs.shifts(), beliefs.fitted.dispersion)
+    ranking = ranked(facts)
+    table, settings = ranking.table, facts.settings
+    style = Style(rates=facts.binary and len(facts.observed) > 0, top=settings.top, sides=_sides(facts))
+    lines = [*answer.headline(facts, table, ranking.has_leader)]
+    if ranking.beliefs and ranking.has_leader:
+        pick = _pick(facts, ranking)
+        verdict = _verdict(facts, ranking, ranking.beliefs, pick)
+        lines += answer.on_leader(table, style)
+        lines += answer.on_limits(table.iloc[0], ranking.limits)
+        lines += answer.on_control(facts, table, style)
+        lines += answer.on_pick(table, style, chance=pick.chance, loss=pick.loss, lead=pick.lead)
+        lines += answer.on_untried(facts, table, style)
     else:
-        verdict = advice.Verdict.UNTRIED if beliefs else advice.Verdict.TOO_EARLY
-        lines += [f"Its results average {ranking['observed'].iloc[0]:g}."] * bool(has_leader)
-    observations = int(figures["observations"].sum())
+        verdict = _without_a_pick(facts, ranking)
+        lines += [f"Its results average {style.observed(table.head(1))[0]}."] if ranking.has_leader else []
+    observations = int(facts.observed["count"].sum())
     status = Status(
-        best=ranking["id"].iloc[0] if has_leader else None,
+        best=table["id"].iloc[0] if ranking.has_leader else None,
         observations=observations,
         failed=int(facts.current["count"].sum()) - observations,
         pending=int(facts.pending.sum()),
         batches=len(facts.batches),
         batches_left=facts.batches_left,
         trials_left=facts.trials_left if facts.batches_left != 0 else 0,
-        noise=beliefs.noise if beliefs else None,
-        expected_loss=loss,
+        noise=ranking.beliefs.noise if ranking.beliefs else None,
+        expected_loss=ranking.loss,
         worth_continuing=verdict.worth_continuing,
-        advice="\n".join([*lines, *remarks, verdict.reason]),
-        ranking=ranking.reset_index(drop=True),
+        advice="\n".join(
+            [*lines, *_remarks(facts, ranking, style), verdict.reason, *advice.on_more(facts, verdict)]
+        ),
+        ranking=table.reset_index(drop=True),
+        censored=int(facts.observed["count"][facts.observed["side"] != 0].sum()),
+        _style=style,
     )
-    return status, beliefs
+    return status, ranking.beliefs
 
 
-def _beliefs(facts: Facts) -> "Beliefs | None":
-    if facts.observed["count"].sum() < _FEWEST_RESULTS:
-        return None
-    from torchbandit.study.beliefs import Beliefs
-    from torchbandit.study.modelling import fitted
-
-    model = fitted(facts)
-    return Beliefs(facts, model) if model.posterior.identified else None
+def _sides(facts: Facts) -> dict[str, int]:
+    return dict(
+        zip(facts.candidates.ids[facts.sides != 0], facts.sides[facts.sides != 0].tolist(), strict=True)
+    )
 
 
-def _figures(
-    facts: Facts, beliefs: "Beliefs | None", eligible: np.ndarray
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The ranking's columns for every candidate, and the expected loss of picking each `[K]`."""
-    counts, means, _, _ = facts.totals(facts.observed)
-    observed, unknown = np.where(counts > 0, means, np.nan), np.full(len(counts), np.nan)
-    estimates, (low, high) = observed.clip(*possible(facts)), (unknown, unknown)
-    chances = losses = unknown
-    if beliefs:
-        estimates, (low, high), (chances, losses) = (
-            beliefs.means,
-            beliefs.interval(LEVEL),
-            beliefs.contest(eligible),
-        )
-    columns = {
-        "id": pd.Series(facts.candidates.ids, dtype=object),
-        "estimate": estimates,
-        # At a bound, a mean can lie outside its central interval.
-        "low": np.minimum(low, estimates),
-        "high": np.maximum(high, estimates),
-        "probability_best": chances,
-        "observed": observed,
-        "observations": counts,
-        "pending": facts.pending,
-    }
-    return pd.DataFrame(columns), losses
+def _remarks(facts: Facts, ranking: Ranking, style: Style) -> Iterator[str]:
+    yield from advice.on_failures(facts, ranking.failing, ranking.table.index.to_numpy()[:1])
+    yield from advice.on_odd_values(facts, ranking.is_wild)
+    yield from advice.on_censored(facts)
+    for limit in ranking.limits:
+        name = limit.requirement.name
+        if len(facts.observed) and not limit.counts.any():
+            yield f"{name} has no results yet, so the ranking does not heed its limit."
+        odd = advice.on_odd_values(limit.facts, wild(limit.facts)) if limit.beliefs else []
+        yield from (f"Of {name}: {line}" for line in [*odd, *advice.on_censored(limit.facts)])
+    if beliefs := ranking.beliefs:
+        yield from advice.on_lone_totals(beliefs.fitted.blocks.unconnected(beliefs.fitted.used))
+        yield from advice.on_batches(beliefs.terms, beliefs.shifts(), beliefs.fitted.dispersion, style)
 
 
-def _verdict(
-    facts: Facts, beliefs: "Beliefs", ranking: pd.DataFrame, loss: float, lead: float
-) -> advice.Verdict:
-    if _hangs_on_wild_values(facts, ranking, beliefs.fitted.wild):
-        return advice.Verdict.UNCHECKED
-    leader, rate = ranking.iloc[0], min(ranking["estimate"].iloc[0], 1 - ranking["estimate"].iloc[0])
+def _pick(facts: Facts, ranking: Ranking) -> _Pick:
+    rivals = ranking.table[facts.competing[ranking.table.index]]
+    rows = rivals.head(min(facts.settings.top, int((facts.competing & ~ranking.failing).sum())))
+    scores = facts.settings.scores(rivals["estimate"].to_numpy())
+    chance, loss = float(rows["probability_best"].iloc[0]), ranking.loss or 0.0
+    if ranking.question:
+        scores = ranking.question.scores[rivals.index]
+        if len(rows) > 1:
+            chance, loss = ranking.question.contest.of_list(rows.index.to_numpy())
+    return _Pick(rows, chance=chance, loss=loss, lead=float(scores[: len(rows)].mean() - scores.mean()))
+
+
+def _without_a_pick(facts: Facts, ranking: Ranking) -> Verdict:
+    tried = ranking.table[(ranking.table["observations"] > 0) & facts.competing[ranking.table.index]]
+    if ranking.has_leader or not (ranking.limits and len(tried)) or ranking.beliefs is None:
+        return Verdict.UNTRIED if ranking.beliefs else Verdict.TOO_EARLY
+    chances = ranking.table["probability_allowed"][facts.competing[ranking.table.index]]
+    # What a model rules out without a trial is not ruled out.
+    all_measured = all(one.counts[facts.competing].all() and _limit_is_known(one) for one in ranking.limits)
+    return Verdict.NONE_ALLOWED if all_measured and chances.sum() <= 1 - SURE else Verdict.NONE_ALLOWED_YET
+
+
+def _verdict(facts: Facts, ranking: Ranking, beliefs: "Beliefs", pick: _Pick) -> Verdict:
+    table, leader = ranking.table[facts.competing[ranking.table.index]], pick.rows.iloc[0]
+    if _hangs_on_wild_values(facts, table, beliefs.fitted.wild, len(pick.rows)):
+        return Verdict.UNCHECKED
+    rate = min(leader["estimate"], 1 - leader["estimate"])
     negligible = SHARE_OF_RATE * rate if facts.binary else SHARE_OF_NOISE * beliefs.noise
-    widths = ranking["high"] - ranking["low"]
+    widths, lead = table["high"] - table["low"], abs(pick.lead)
     is_clear = lead > min(widths.median(), 3 * widths.iloc[0])
-    if leader["probability_best"] >= SURE_AMONG.get(len(ranking), SURE):
-        verdict = advice.Verdict.SURE
-    elif loss + lead <= negligible or (loss <= SHARE_OF_LEAD * lead and is_clear):
-        verdict = advice.Verdict.CLOSE
+    if _are_beyond_the_range(facts, table, len(pick.rows)):
+        return Verdict.BEYOND_RANGE
+    if pick.chance >= SURE_AMONG.get(len(table), SURE):
+        verdict = Verdict.SURE
+    elif pick.loss + lead <= negligible or (pick.loss <= SHARE_OF_LEAD * lead and is_clear):
+        verdict = Verdict.CLOSE
     else:
-        return advice.Verdict.OPEN
+        return Verdict.OPEN
+    if not pick.rows["observations"].all():
+        return Verdict.PREDICTED
+    if not all(_confirms(limit, pick.rows.index.to_numpy()) for limit in ranking.limits):
+        return Verdict.LIMIT_UNSURE
     good = leader["observations"] * (
         1 - leader["observed"] if facts.settings.minimize else leader["observed"]
     )
     if facts.binary and round(good) < _FEWEST_SUCCESSES:
-        return advice.Verdict.FEW_SUCCESSES
-    return verdict if _spread_is_known(facts, beliefs.fitted) else advice.Verdict.NO_SPREAD
+        return Verdict.FEW_SUCCESSES
+    return verdict if _spread_is_known(facts, beliefs.fitted) else Verdict.NO_SPREAD
 
 
-def _hangs_on_wild_values(facts: Facts, ranking: pd.DataFrame, rows: np.ndarray) -> bool:
-    """Whether the leader would be another, were the candidates of `rows` judged by all their results."""
-    doubted = ranking.index.isin(rows["candidate"])
-    scores = facts.settings.sign * ranking["estimate"].where(~doubted, ranking["observed"])
-    scores = scores[ranking["observations"] > 0]
-    return bool(doubted.any()) and scores.idxmax() != ranking.index[0]
+def _confirms(limit: "Limit", picked: np.ndarray) -> bool:
+    return bool(limit.counts[picked].all() and (limit.chances[picked] >= SURE).all()) and _limit_is_known(
+        limit
+    )
+
+
+def _limit_is_known(limit: "Limit") -> bool:
+    return limit.beliefs is None or _spread_is_known(limit.facts, limit.beliefs.fitted)
+
+
+def _are_beyond_the_range(facts: Facts, table: pd.DataFrame, top: int) -> bool:
+    """Whether more candidates than are sought have only limits on the good side, which cannot rank them."""
+    may_win = table.get("probability_allowed", pd.Series(1.0, table.index)).fillna(1) > 0.5
+    beyond = facts.sides[table.index[may_win]] == facts.settings.sign
+    return facts.settings.target is None and bool(beyond[:top].any() and beyond.sum() > top)
+
+
+def _hangs_on_wild_values(facts: Facts, table: pd.DataFrame, rows: np.ndarray, top: int) -> bool:
+    """Whether the first `top` would be others, were the candidates of `rows` judged by all their results."""
+    doubted = table.index.isin(rows["candidate"])
+    if not doubted.any():
+        return False
+    tried = (table["observations"] > 0) & ~(
+        table.get("probability_allowed", pd.Series(1.0, table.index)) < 0.5
+    )
+    before, after = (
+        {*pd.Series(facts.settings.scores(values.to_numpy()), table.index)[tried].nlargest(top).index}
+        for values in (table["estimate"], table["estimate"].where(~doubted, table["observed"]))
+    )
+    return before != after
 
 
 def _spread_is_known(facts: Facts, model: "Fitted") -> bool:

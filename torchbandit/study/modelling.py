@@ -10,6 +10,7 @@ from torchbandit.models.kernel.dispersion import dispersion
 from torchbandit.models.kernel.fit import fit
 from torchbandit.models.posterior import Posterior
 from torchbandit.models.totals import Totals
+from torchbandit.study.censoring import Readings, readings
 from torchbandit.study.ledger.blocks import Blocks, blocks_of
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.oddities import possible, tamed, two_outcomes, wild
@@ -21,6 +22,7 @@ _FEWEST_EXPECTED = 3
 _POOLED_DEGREES = 10
 # From so many failures on, candidates are avoided whose chance of a result is this share of the highest.
 _FEWEST_FAILURES, _RISKY = 3, 0.75
+_ONE_SD = 0.6827
 
 
 @dataclass(frozen=True)
@@ -40,23 +42,42 @@ def fitted(facts: Facts) -> Fitted:
     features, is_wild, sign = facts.candidates.features(), wild(facts), facts.settings.sign
     values = features.values if features.names else np.ones((len(features.values), 1))
     arms, rows = torch.from_numpy(np.ascontiguousarray(values)), tamed(facts, is_wild)
-    blocks, outcomes = blocks_of(rows, facts), two_outcomes(facts, rows)
+    read = readings(facts, rows)
+    blocks, outcomes = blocks_of(read.rows, facts), two_outcomes(facts, rows)
     places = [part for _, part in sorted(pd.Series(blocks.of).groupby(blocks.of).indices.items())]
-    excess = _dispersion(facts, rows, blocks.of)
+    excess = _dispersion(facts, read.rows, blocks.of)
 
     def signed(pair: tuple[float, float]) -> tuple[float, float]:
         return pair if sign > 0 else (-pair[1], -pair[0])
 
-    posterior = fit(
-        arms[None],
-        (gains(facts, rows[part])[None] for part in places or [slice(0)]),
-        columns=_columns(features),
-        bounds=signed(possible(facts)),
-        outcomes=outcomes and signed(outcomes),
-        dispersion=excess,
-    )
+    def fit_to(read: Readings) -> Posterior:
+        vagueness = np.bincount(read.vague, read.variances, len(arms))
+        return fit(
+            arms[None],
+            (gains(facts, read.rows[part])[None] for part in places or [slice(0)]),
+            columns=_columns(features),
+            bounds=signed(possible(facts)),
+            outcomes=outcomes and signed(outcomes),
+            dispersion=excess,
+            apart=torch.from_numpy(facts.candidates.is_reference),
+            vagueness=torch.from_numpy(vagueness) if vagueness.any() else None,
+        )
+
+    posterior = fit_to(read)
+    if len(read.vague) and posterior.identified:
+        low, high = posterior.as_given(posterior.interval(_ONE_SD).transpose(0, 1))[0].numpy()[:, read.vague]
+        noise = float(posterior.unit * posterior.noise_scale())
+        spreads = np.maximum((high - low) / 2, 1e-6 * float(posterior.unit))
+        if better := read.revised(sign * (low + high) / 2, spreads**2, noise**2):
+            read, posterior = better, fit_to(better)
     return Fitted(
-        posterior, features, arms, used=rows, wild=facts.observed[is_wild], blocks=blocks, dispersion=excess
+        posterior,
+        features,
+        arms,
+        used=read.rows,
+        wild=facts.observed[is_wild],
+        blocks=blocks,
+        dispersion=excess,
     )
 
 

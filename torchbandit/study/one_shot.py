@@ -1,5 +1,6 @@
 """The exact optimal design for a single round of runs, which needs no study."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchbandit._options import choice, whole
-from torchbandit.study.intake.candidates import read_candidates
+from torchbandit.study.intake.candidates import open_candidates, read_candidates
 from torchbandit.study.ledger.candidates import sheet_name
 from torchbandit.study.ledger.facts import MOST_LISTED
 from torchbandit.study.ledger.settings import counted
@@ -16,7 +17,7 @@ from torchbandit.study.output.roles import roles_in_words
 from torchbandit.study.output.sheets import require_replaceable
 from torchbandit.tables.columns import Names, linear_arms
 from torchbandit.tables.files import FilePath, write_file
-from torchbandit.tables.reader import Source, read_table
+from torchbandit.tables.reader import Source
 from torchbandit.tables.text import DEFAULT_MODEL
 from torchbandit.tables.writer import require_sheet_name, sheet_bytes
 
@@ -24,7 +25,7 @@ CRITERIA = ("D", "A", "I")
 
 
 def design(
-    candidates: Source,
+    candidates: Source | Mapping[str, Any],
     runs: int,
     output: FilePath | None = None,
     *,
@@ -33,6 +34,9 @@ def design(
     cap: int | None = None,
     criterion: str = "D",
     seed: int = 0,
+    combine: bool = False,
+    exclude: Names = None,
+    log: Names = (),
     categorical: Names = (),
     quadratic: Names = (),
     text: Names = (),
@@ -50,10 +54,9 @@ def design(
     path = None if output is None else Path(output).expanduser()
     if path is not None:
         require_sheet_name(path)
-    table = read_table(candidates, [id], **reading)
-    found = read_candidates(
-        table, id, text_model, ignore=ignore, categorical=categorical, text=text, quadratic=quadratic
-    )
+    table = open_candidates(candidates, [id], combine, reading)
+    roles = {"ignore": ignore, "categorical": categorical, "text": text, "quadratic": quadratic, "log": log}
+    found = read_candidates(table, id, text_model, combine=combine, exclude=exclude, **roles)
     if cap is not None and (most := whole("`cap`", cap) * len(found)) < runs:
         raise ValueError(
             f"{counted(len(found), 'candidate')} with a `cap` of {cap:,} allow {counted(most, 'run')}, "

@@ -1,6 +1,7 @@
 """Build a fresh policy from a study's facts, and ask it for the next batch."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,56 +10,83 @@ from torchbandit import policies
 from torchbandit._random import derive_seed
 from torchbandit.models.ridge import Ridge
 from torchbandit.study import reserving
+from torchbandit.study.beliefs import Beliefs
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.oddities import always_failing, repeats_agree
 from torchbandit.study.ledger.settings import MOST_TRIALS
 from torchbandit.study.modelling import Fitted, fitted, gains, likely_to_fail
+from torchbandit.study.question import Question
+from torchbandit.study.seeking import next_trials
 from torchbandit.tables.columns import linear_arms
 
 # How many studies long the winner is taken to be used afterwards.
 AFTERWARDS = 50
 
 
-def next_counts(facts: Facts) -> np.ndarray:
-    """The trials of each candidate in the next batch, `[K]`."""
-    return _by_elimination(facts) if facts.settings.planner.eliminates else _bayesian(facts)
+def next_counts(facts: Facts, size: int | None = None) -> np.ndarray:
+    """The trials of each candidate in the next batch, `[K]`, which may have a `size` of its own."""
+    if facts.settings.planner.eliminates:
+        return _by_elimination(facts)
+    if size is not None and facts.settings.batch_size is not None:
+        budget = facts.settings.budget + size - facts.settings.batch_size
+        facts = replace(facts, settings=replace(facts.settings, budget=budget))
+    eligible = facts.competing & ~always_failing(facts)
+    return reserving.with_shares(facts, _bayesian(facts, eligible, size), eligible)
 
 
-def _bayesian(facts: Facts) -> np.ndarray:
+def _bayesian(facts: Facts, eligible: np.ndarray, asked: int | None) -> np.ndarray:
     settings, left, model = facts.settings, facts.batches_left or 0, fitted(facts)
-    eligible, controls = facts.active & ~always_failing(facts), np.zeros(len(facts.candidates), np.int64)
-    if settings.control is not None:
-        controls[facts.candidates.require([settings.control])] = settings.control_trials
-    controls *= facts.active
+    controls = facts.is_control * facts.active * settings.control_trials
     horizon, room = _room(facts, model, eligible, left * controls)
-    full = None if settings.batch_size is None else settings.batch_size - int(controls.sum())
-    size = math.ceil(horizon / left) if full is None else min(full, horizon)
+    fixed = asked or settings.batch_size
+    size = math.ceil(horizon / left) if fixed is None else min(fixed - int(controls.sum()), horizon)
+    has_question = not settings.is_plain and bool(model.posterior.identified)
+    question = Question(facts, Beliefs(facts, model), eligible) if has_question else None
 
-    reserved, room = _reserved(facts, model, size, room)
-    if reserved.sum() == size:
+    reserved, room = _reserved(facts, model, question, size, room)
+    if (size := size - int(reserved.sum())) == 0:
         return controls + reserved
     horizon = int(min(horizon - reserved.sum(), room.sum(dtype=float)))
     batches: int | list[int] = left
-    if full is not None:
-        first = size - int(reserved.sum())
-        batches = [first, *(min(full, horizon - start) for start in range(first, horizon, full))][:left]
-        if settings.objective == "regret" and settings.cap is None:
+    if fixed is not None:
+        batches = _sizes(facts, size, horizon, int(controls.sum()))
+        if settings.objective == "regret" and settings.batch_size is not None and settings.cap is None:
             # The winner is used after the study too, so even the last batch is worth learning from.
             batches.append(min(AFTERWARDS * settings.budget, MOST_TRIALS))
             room = (room > 0) * sum(batches)
-        horizon = sum(batches)
-    policy = getattr(policies, settings.planner.policy)(
+        horizon, left = sum(batches), len(batches)
+    pending, seed = (
+        facts.pending + controls + reserved,
+        derive_seed(settings.seed, "plan", len(facts.batches)),
+    )
+    pending *= ~facts.candidates.is_reference
+    policy = getattr(policies, "BatchedThompson" if question else settings.planner.policy)(
         model.arms,
         horizon,
         batches,
-        derive_seed(settings.seed, "plan", len(facts.batches)),
+        seed,
         objective=settings.objective,
         earlier=gains(facts, model.used[eligible[model.used["candidate"]]]),
-        pending=facts.pending + controls + reserved,
+        pending=pending,
         capacity=room,
         model=lambda arms, batches: model.posterior,
     )
-    return policy.propose().numpy() + controls + reserved
+    if question is None:
+        return policy.propose().numpy() + controls + reserved
+    # The policy only sizes the batch, if that is left to it.
+    size = int(policy.propose().sum()) if fixed is None and settings.objective == "regret" else size
+    return (
+        next_trials(question, size, pending * eligible, room, left - 1, policy.generator)
+        + controls
+        + reserved
+    )
+
+
+def _sizes(facts: Facts, first: int, horizon: int, controls: int) -> list[int]:
+    """The trials of the next batch and the later ones, within the `horizon` and beside `controls` each."""
+    later, usual = (facts.batches_left or 1) - 1, facts.settings.batch_size
+    full = max(1, math.ceil((horizon - first) / max(1, later))) if usual is None else usual - controls
+    return [first, *(min(full, horizon - start) for start in range(first, horizon, full)[:later])]
 
 
 def _room(facts: Facts, model: Fitted, eligible: np.ndarray, controls: np.ndarray) -> tuple[int, np.ndarray]:
@@ -67,7 +95,7 @@ def _room(facts: Facts, model: Fitted, eligible: np.ndarray, controls: np.ndarra
     room = np.full(len(controls), horizon)
     if cap is not None:
         room = (cap - facts.per_candidate(facts.current) - facts.pending - controls).clip(0, horizon)
-    room *= eligible if (room * eligible).any() else facts.active
+    room *= eligible if (room * eligible).any() else facts.competing
     if not room.any():
         raise ValueError(f"every candidate has reached the cap of {cap:,} trials; add more candidates")
     safer = room * ~likely_to_fail(facts, model)
@@ -75,7 +103,9 @@ def _room(facts: Facts, model: Fitted, eligible: np.ndarray, controls: np.ndarra
     return int(min(horizon, room.sum(dtype=float))), room
 
 
-def _reserved(facts: Facts, model: Fitted, size: int, room: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _reserved(
+    facts: Facts, model: Fitted, question: Question | None, size: int, room: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The trials `[K]` of a batch of `size` that are not left to the policy, and the `room` left to it."""
     reserved = reserving.checks(facts, model, size, room)
     if facts.settings.objective == "best" and repeats_agree(model.used):
@@ -84,7 +114,7 @@ def _reserved(facts: Facts, model: Fitted, size: int, room: np.ndarray) -> tuple
             return reserved, untried.astype(np.int64)
         reserved += untried
     elif facts.settings.objective == "best" or facts.settings.batch_size is not None:
-        reserved += reserving.repeats(facts, model, size, room - reserved)
+        reserved += reserving.repeats(facts, model, question, size, room - reserved)
     return reserved, room - reserved
 
 

@@ -1,7 +1,7 @@
 """The steps of a study. Each is one transaction on its file."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -10,22 +10,32 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from torchbandit.study.intake.candidates import read_candidates, read_more
+from torchbandit.study.intake.candidates import as_list, open_candidates, read_candidates, read_more
 from torchbandit.study.intake.layouts import open_results
 from torchbandit.study.intake.pairing import origin_of
 from torchbandit.study.intake.results import Request, new_results
+from torchbandit.study.intake.setting_up import set_up
 from torchbandit.study.judging import assess
 from torchbandit.study.ledger import store
 from torchbandit.study.ledger.candidates import Candidates, sheet_name
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.settings import checked_settings, counted
+from torchbandit.study.ledger.shares import checked_size
 from torchbandit.study.output import sheets
-from torchbandit.study.output.messages import cap_in_words, listed, log, tell, tell_of_plan, tell_of_results
-from torchbandit.study.output.roles import roles_in_words
+from torchbandit.study.output.history import HISTORY_COLUMNS, history
+from torchbandit.study.output.messages import (
+    cap_in_words,
+    listed,
+    log,
+    tell,
+    tell_of_plan,
+    tell_of_results,
+    tell_of_start,
+)
 from torchbandit.study.output.status import Status
 from torchbandit.tables.columns import Names, linear_arms
 from torchbandit.tables.files import FilePath, replacing, write_file
-from torchbandit.tables.reader import Source, read_table
+from torchbandit.tables.reader import Source
 from torchbandit.tables.table import Table
 from torchbandit.tables.text import DEFAULT_MODEL
 from torchbandit.tables.writer import require_sheet_name, sheet_bytes
@@ -54,7 +64,7 @@ class Study:
     def create(
         cls,
         path: FilePath,
-        candidates: Source,
+        candidates: Source | Mapping[str, Any],
         *,
         batches: int | None = None,
         budget: int | None = None,
@@ -66,8 +76,16 @@ class Study:
         seed: int = 0,
         objective: str | None = None,
         cap: int | None = None,
-        control: str | None = None,
+        control: Names = None,
         control_trials: int | None = None,
+        reference: Names = None,
+        floor: float | str | None = None,
+        require: Names = None,
+        target: float | None = None,
+        top: int | None = None,
+        combine: bool = False,
+        exclude: Names = None,
+        log: Names = (),
         noise: float | None = None,
         bounds: Sequence[float | None] | None = None,
         categorical: Names = (),
@@ -86,7 +104,16 @@ class Study:
             objective: "best" to find the best candidate (the default with `batch_size`), or "regret"
                 for the best total over all trials (the default with `budget`).
             cap: the most trials of one candidate, failed and earlier ones included.
-            control: the id of a candidate that gets `control_trials` (1) in every batch.
+            control: ids of candidates that get `control_trials` in every batch: by default 1, or a tenth of
+                traffic. Lifts are against the first.
+            reference: controls that cannot win, such as a blank. They need not be in the table.
+            floor: every candidate's least share of a batch, such as 0.02 or "2%".
+            require: limits on other measured columns, such as "purity>=95".
+            target: the reward that is best, instead of the highest.
+            top: how many winners are sought.
+            combine: each column, or each list of a dict, holds one factor's levels; try their combinations.
+            exclude: rules for candidates to leave out, such as "solvent=water and temp>100".
+            log: columns whose logarithm is the feature.
             bounds: the lowest and the highest reward that is possible; None or infinity for an open end.
             categorical, text: columns to take as categories, or to embed with `text_model`.
             quadratic: columns that get squares, and products with each other.
@@ -102,34 +129,32 @@ class Study:
             cap=cap,
             noise=noise,
             seed=seed,
-            control=control,
+            controls=as_list(control),
             control_trials=control_trials,
+            references=as_list(reference),
+            floor=floor,
+            require=require,
+            target=target,
+            top=top,
             bounds=bounds,
         )
         store.require_unused(path)
-        table = read_table(candidates, [id], **reading)
-        found = read_candidates(
-            table, id, text_model, ignore=ignore, categorical=categorical, text=text, quadratic=quadratic
-        )
-        if control is not None:
-            settings = replace(settings, control=found.ids[found.require([control])[0]])
-        if settings.cap is not None:
-            controls = settings.control_trials * (settings.batches or 0)
-            if (most := settings.cap * (len(found) - 1) + max(settings.cap, controls)) < settings.budget:
-                raise ValueError(
-                    f"{counted(len(found), 'candidate')} with a `cap` of {settings.cap:,} allow "
-                    f"{counted(most, 'trial')}, not {settings.budget:,}; raise the cap, or plan fewer trials"
-                )
+        table = open_candidates(candidates, [id], combine, reading)
+        roles = {
+            "ignore": ignore,
+            "categorical": categorical,
+            "text": text,
+            "quadratic": quadratic,
+            "log": log,
+        }
+        found = read_candidates(table, id, text_model, combine=combine, exclude=exclude, **roles)
+        settings, found = set_up(settings, found, table.notes)
         # Whatever would stop the first plan should stop this step instead.
         features = found.features()
         if settings.planner.eliminates:
             linear_arms(features)
         store.create(path, settings, found, _name(table))
-        alone = "" if features.names else "\nNo column is a feature, so each is judged by its own results."
-        tell(
-            table, f"Created {path} with {counted(len(found), 'candidate')}:\n{roles_in_words(found)}{alone}"
-        )
-        log.info(f"It has {settings}.")
+        tell_of_start(table, path, settings, found, has_features=bool(features.names))
         return cls(path)
 
     @property
@@ -141,7 +166,12 @@ class Study:
         return roles | ({layout["id_name"]: "id"} if roles[layout["id_name"]] == "ignored" else {})
 
     def plan(
-        self, output: FilePath | None = None, *, counts: bool = False, next: bool = False
+        self,
+        output: FilePath | None = None,
+        *,
+        counts: bool = False,
+        next: bool = False,
+        batch_size: int | None = None,
     ) -> pd.DataFrame:
         """The trials to run now, also written to `output` (.xlsx or .csv).
 
@@ -150,6 +180,7 @@ class Study:
         Args:
             counts: a row per candidate with its count and share, instead of a row per trial.
             next: start the next batch although trials are pending. They may still be recorded.
+            batch_size: the trials of this batch alone. Later batches keep their size, or share the budget.
         """
         path = None if output is None else Path(output).expanduser()
         if path is not None:
@@ -158,10 +189,14 @@ class Study:
         with ExitStack() as file:
             with store.opened(self.path, write=True) as stored:
                 facts = stored.facts()
-                if is_new := stored.handover_failed(len(facts.batches)) and bool(facts.open_counts.any()):
+                is_open = bool(facts.open_counts.any())
+                is_unwritten = is_open and stored.handover_failed(len(facts.batches))
+                is_new = is_unwritten or next or not is_open
+                size = checked_size(facts, batch_size, is_issued=is_unwritten or not is_new)
+                if is_unwritten:
                     stored.add_handover(len(facts.batches), failed=False)
-                elif is_new := next or not facts.open_counts.any():
-                    stored.add_plan(_next_counts(facts), counts)
+                elif is_new:
+                    stored.add_plan(_next_counts(facts, size), counts, size)
                     facts = stored.with_new_steps(facts)
                 frame = sheets.count_sheet(facts) if counts else sheets.trial_sheet(facts)
                 if path is not None:
@@ -212,14 +247,18 @@ class Study:
         origin = origin_of(results, _name(table))
         with store.opened(self.path, write=True) as stored:
             facts = stored.facts()
-            table, rows, labels = new_results(table, origin, facts, request)
-            if len(rows):
+            news = new_results(table, origin, facts, request)
+            if len(rows := news.rows) or news.extras:
                 named = {} if request.batch is None else {"batch": request.batch}
-                rows["step"] = step = stored.add_step("record", **origin._asdict(), labels=labels, **named)
+                rows["step"] = step = stored.add_step(
+                    "record", **origin._asdict(), labels=news.labels, **named
+                )
                 rows["series"][rows["series"] == 0] = step
                 stored.add_results(rows)
+                for extra in news.extras:
+                    stored.add_extra(extra)
                 facts = replace(stored.with_new_steps(facts), results=np.concatenate([facts.results, rows]))
-        tell_of_results(table, rows, facts)
+        tell_of_results(news, facts)
         return int(np.count_nonzero(rows["count"]))
 
     def status(self) -> Status:
@@ -240,21 +279,26 @@ class Study:
 
     def export(self, output: FilePath | None = None) -> pd.DataFrame:
         """The whole history, a row per result, plan entry and other step; also written to `output`."""
-        frame = sheets.history(self._facts())
+        frame = history(self._facts())
         if output is not None:
             path = Path(output).expanduser()
             data = sheet_bytes(frame, path, "id")
-            header = sheet_bytes(frame.head(0), Path("history.csv"))
+            header = sheet_bytes(frame[[*HISTORY_COLUMNS]].head(0), Path("history.csv")).rstrip()
             sheets.require_replaceable(path, lambda old: old == data or old.startswith(header))
             write_file(path, data)
             log.info(f"Wrote {counted(len(frame), 'row')} to {path}.")
         return frame
 
-    def add(self, candidates: Source, **reading: Any) -> list[str]:
-        """Add the new candidates in a table, and bring back withdrawn ones in it. Returns their ids."""
+    def add(
+        self, candidates: Source | Mapping[str, Any], *, combine: bool = False, **reading: Any
+    ) -> list[str]:
+        """Add the new candidates in a table, and bring back withdrawn ones in it. Returns their ids.
+
+        With `combine`, these are the combinations of its levels that the study's rules do not exclude.
+        """
         with store.opened(self.path) as stored:
             names = [column.name for column in stored.layout()["columns"]]
-        table = read_table(candidates, names, **reading)
+        table = open_candidates(candidates, names, combine, reading)
         with store.opened(self.path, write=True) as stored:
             facts = stored.facts()
             if facts.settings.planner.eliminates:
@@ -262,8 +306,9 @@ class Study:
                     f"{facts.settings.policy}'s guarantee needs every candidate in its first batch; "
                     "start a new study, with another `policy` if more are to come"
                 )
-            new, known = read_more(table, facts.candidates)
-            restored = known[~facts.active[known]]
+            new, known = read_more(table, facts.candidates, combine)
+            # A longer list of levels holds the withdrawn combinations too, without meaning them.
+            restored = known[~facts.active[known] & (not combine)]
             if ids := [*new.ids, *facts.candidates.ids[restored]]:
                 facts.candidates.joined(new).features()
                 stored.add_step("add", added=len(new), restored=restored.tolist(), source=_name(table))
@@ -279,7 +324,7 @@ class Study:
             facts = stored.facts()
             found = np.unique(facts.candidates.require(ids))
             found = found[facts.active[found]]
-            if len(found) == facts.active.sum():
+            if facts.competing[found].sum() == facts.competing.sum():
                 raise ValueError("that would leave the study without a candidate; add another first")
             if len(found):
                 stored.add_step("withdraw", withdrawn=found.tolist())
@@ -306,6 +351,8 @@ class Study:
         rows = counted(
             ((facts.results["step"] == records[-1].number) & (facts.results["count"] > 0)).sum(), "row"
         )
+        names = [extra.name for extra in facts.extras if extra.step == records[-1].number]
+        rows = f"values of {', '.join(names[:10])}" if names and rows == "0 rows" else rows
         log.info(f"Took back the {rows} recorded from {records[-1].detail['source']}.")
 
     def _facts(self) -> Facts:
@@ -335,7 +382,7 @@ def _assessed(facts: Facts) -> tuple[Status, "Beliefs | None"]:
     return status, beliefs
 
 
-def _next_counts(facts: Facts) -> np.ndarray:
+def _next_counts(facts: Facts, size: int | None) -> np.ndarray:
     if facts.capped and len(facts.batches) < (facts.settings.batches or 0):
         raise ValueError(
             f"every candidate has reached the cap of {counted(facts.settings.cap or 0, 'trial')}; "
@@ -346,7 +393,7 @@ def _next_counts(facts: Facts) -> np.ndarray:
         raise ValueError(f"the study's last batch has been planned; see the winner with status{more}")
     from torchbandit.study.planning import next_counts
 
-    return next_counts(facts)
+    return next_counts(facts, size)
 
 
 def _name(table: Table) -> str:

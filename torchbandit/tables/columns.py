@@ -24,12 +24,14 @@ class Column:
         role: "number", "category", "text" or "ignored".
         unit: what follows each number, such as "mg".
         quadratic: whether it has a square, and products with the other such columns.
+        log: whether its logarithm is the feature.
     """
 
     name: str
     role: str
     unit: str = ""
     quadratic: bool = False
+    log: bool = False
 
 
 @dataclass
@@ -53,6 +55,7 @@ def assign_roles(
     categorical: Names = (),
     text: Names = (),
     quadratic: Names = (),
+    log: Names = (),
 ) -> list[Column]:
     """A role for every column. Those `reserved`, such as an id, are ignored unless an option names them."""
     asked: dict[str, str] = {}
@@ -63,29 +66,35 @@ def assign_roles(
                 raise ValueError(
                     f"{name} cannot be both {asked[name]} and {role}; name it in one option only"
                 )
-    curved = table.require_all(quadratic, "quadratic")
+    curved, logged = table.require_all(quadratic, "quadratic"), table.require_all(log, "log")
     columns = []
     for name in table.columns:
-        role, unit = asked.get(name, "ignored" if name in reserved and name not in curved else ""), None
+        is_reserved = name in reserved and name not in (*curved, *logged)
+        role, unit = asked.get(name, "ignored" if is_reserved else ""), None
         if not role:
             unit = table.numeric_unit(name)
             role = "category" if unit is None else "number"
         if name in curved and role not in ("number", "category"):
             raise ValueError(f"`quadratic` needs numbers or categories, but {name} is {role}")
-        columns.append(Column(name, role, unit or "", name in curved))
+        if name in logged and role != "number":
+            raise ValueError(f"`log` needs numbers, but {name} is {role}")
+        columns.append(Column(name, role, unit or "", name in curved, name in logged))
     return columns
 
 
 def column_values(table: Table, columns: Iterable[Column]) -> dict[str, np.ndarray]:
     """Each column in use `[rows]`: float64 with NaN for numbers, otherwise its text."""
     remedy = "correct it, or name the column in `categorical` or `ignore`"
-    return {
-        column.name: table.numbers(column.name, unit=column.unit, remedy=remedy)
-        if column.role == "number"
-        else table.columns[column.name]
-        for column in columns
-        if column.role != "ignored"
-    }
+    values = {}
+    for column in (column for column in columns if column.role != "ignored"):
+        values[column.name] = table.columns[column.name]
+        if column.role == "number":
+            values[column.name] = table.numbers(column.name, unit=column.unit, remedy=remedy)
+        if column.log:
+            table.reject(
+                values[column.name] < 0, column.name, "which has no logarithm; leave it out of `log`"
+            )
+    return values
 
 
 def encode(
@@ -95,6 +104,7 @@ def encode(
     used = [column for column in columns if column.role != "ignored"]
     require_room(used, values, count)
     exact = without_rounding({column.name: values[column.name] for column in used})
+    exact |= {column.name: _logarithms(exact[column.name]) for column in used if column.log}
     blocks = {column.name: _encode_one(column, exact[column.name], text_model) for column in used}
     parts = list(blocks.values())
     # Centred first, so that no product depends on where a scale has its zero.
@@ -147,6 +157,14 @@ def group_rows(values: Mapping[str, np.ndarray], count: int) -> np.ndarray:
 def first_of_each(groups: np.ndarray) -> np.ndarray:
     """The first row of each group, in the order of the groups' numbers."""
     return np.unique(groups, return_index=True)[1]
+
+
+def _logarithms(values: np.ndarray) -> np.ndarray:
+    """A dose of 0 lies one step below the lowest, as it is drawn on a logarithmic axis."""
+    levels = np.log10(np.unique(values[values > 0]))
+    step = np.ptp(levels) / (len(levels) - 1) if len(levels) > 1 else 1.0
+    logs = np.log10(np.where(values > 0, values, np.nan))
+    return np.where(values == 0, levels.min(initial=np.inf) - step if len(levels) else 0.0, logs)
 
 
 def _encode_one(column: Column, values: np.ndarray, text_model: str) -> Features:

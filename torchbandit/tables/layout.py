@@ -1,11 +1,11 @@
 """Find the table among a file's cells. `extract` lists the steps."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from torchbandit.tables.cells import TOP_ROWS, Grid, shown
-from torchbandit.tables.footer import without_footer
+from torchbandit.tables.footer import is_footnote, without_footer
 from torchbandit.tables.header import column_names, find_header, find_stacked_header, header_rows
 from torchbandit.tables.legend import without_legend
 from torchbandit.tables.merges import fill_across, fill_down, without_headings
@@ -43,11 +43,50 @@ def extract(
     places = np.flatnonzero(filled[rows].any(0) | (names != ""))
     copies = fill_across(source, grid, rows, places, notes)
 
+    return _as_table(source, grid, header, rows, places, copies, expected, notes)
+
+
+def extract_lists(source: str, grid: Grid, header_row: int | None, ragged: bool, notes: list[str]) -> Table:
+    """As `extract`, for columns of different lengths. Their rows mean nothing, so none is a summary."""
+    filled = grid.cells.astype(bool)
+    if not len(rows := np.flatnonzero(filled.any(1))):
+        raise ValueError(f"{source} is empty")
+    if header_row is None:
+        # Titles fill one cell, and the header of several lists more.
+        widths = filled[rows[:TOP_ROWS]].sum(1)
+        header_row = int(rows[(widths >= min(2, widths.max())).argmax()]) + 1
+        if header_row > rows[0] + 1:
+            notes.append(f"Took row {header_row} of {source} as the header; `header_row` names another.")
+    if header_row and header_row - 1 not in rows:
+        raise ValueError(f"`header_row` is {header_row}, but that row of {source} is empty")
+    header = [header_row - 1] * bool(header_row)
+    if not len(rows := rows[rows >= header_row]):
+        raise ValueError(f"{source} has no rows below its header; if it has no header, set `header_row` to 0")
+    while len(rows) > 1 and is_footnote(last := grid.cells[rows[-1]]) and rows[-1] > rows[-2] + 1:
+        notes.append(f"Skipped row {rows[-1] + 1} of {source}, a remark: {shown(''.join(last))}.")
+        rows = rows[:-1]
+    if header and not ragged:
+        _check_lengths(source, grid, rows, int(grid.lengths[header].max()), [])
+    places = np.flatnonzero(filled[[*header, *rows]].any(0))
+    return _as_table(source, grid, header, rows, places, {}, (), notes)
+
+
+def _as_table(
+    source: str,
+    grid: Grid,
+    header: list[int],
+    rows: np.ndarray,
+    places: np.ndarray,
+    copies: Mapping[int, np.ndarray],
+    expected: Collection[str],
+    notes: list[str],
+) -> Table:
+    names = column_names(grid.cells[header]) if header else np.full(grid.cells.shape[1], "", object)
     table = Table(source, {}, rows + 1, has_header=bool(header), notes=notes, exact=grid.exact)
     for place in places.tolist():
         name = " ".join(names[place].split())
         # A study may know a column by its number, if only the header's upper row names it.
-        if not name or (f"column {place + 1}" in expected and not filled[header[-1], place]):
+        if not name or (f"column {place + 1}" in expected and not grid.cells[header[-1], place]):
             name = f"column {place + 1}"
         if name in table.columns:
             raise ValueError(

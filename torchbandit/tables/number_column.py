@@ -69,6 +69,7 @@ class NumberColumn:
     def refuse_words(self, remedy: str) -> None:
         if self._words.any() and is_limit(self.cells[self._words.argmax()]):
             remedy = remedy.replace("correct it, or name", "write a number, empty the cell, or name")
+            remedy = remedy.replace("correct it, or write", "give the limit, as in <0.1, or write")
             self.reject(self._words, f"which is a detection limit, not a number; {remedy}")
         self.reject(self._words, f"which is not a number; {remedy}")
 

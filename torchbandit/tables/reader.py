@@ -12,7 +12,7 @@ import pandas as pd
 from torchbandit._options import choice, whole
 from torchbandit.tables.cells import MOST_BYTES, as_text, clean, cleaned, key, require_size
 from torchbandit.tables.delimited import read_delimited
-from torchbandit.tables.layout import extract
+from torchbandit.tables.layout import extract, extract_lists
 from torchbandit.tables.table import Table
 from torchbandit.tables.workbook import read_workbook
 
@@ -23,6 +23,7 @@ def read_table(
     source: Source,
     expected: Iterable[object] = (),
     *,
+    ragged: bool = False,
     sheet: str | None = None,
     header_row: int | None = None,
     decimal: str | None = None,
@@ -32,6 +33,7 @@ def read_table(
 
     Args:
         expected: column names that the caller hopes for, which help to find the sheet and the header.
+        ragged: whether the columns are lists of different lengths, rather than rows.
         sheet: the name of a workbook's sheet.
         header_row: the header's row number, or 0 if there is no header.
         decimal: "." or ",", for numbers such as 1,234 that can be read both ways.
@@ -55,7 +57,10 @@ def read_table(
         raise ValueError(f"{name} is a text file and has no sheets; leave out `sheet`")
     else:
         grid, separator = read_delimited(name, data, encoding, decimal, notes)
-    table = extract(name, grid, header_row, keys, separator is None, notes)
+    if ragged:
+        table = extract_lists(name, grid, header_row, separator is None, notes)
+    else:
+        table = extract(name, grid, header_row, keys, separator is None, notes)
     return replace(table, separator=separator, decimal=decimal)
 
 

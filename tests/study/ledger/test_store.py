@@ -230,9 +230,7 @@ def test_a_format_1_study_is_upgraded_by_its_first_write_alone(user):
     assert Path("s.study").read_bytes() == before and format_of("s.study") == 1
     user.record("id,day,reward\nD,Monday,2\n", "--block", "day")
     assert format_of("s.study") == 2
-    assert [
-        row for row in user.history() if row["source"] != "results.csv" or row["reward"] != "2.0"
-    ] == history
+    assert [row for row in user.history() if row.pop("day") != "Monday"] == history
     with store.opened(Path("s.study")) as stored:
         facts = stored.facts()
         assert not stored.handover_failed(2)

@@ -11,9 +11,9 @@ from tests.study.support import filled, write_rows
 IDS = ["<b>", "=2+3", "<script>window.ran=1</script>", '"><img src=x>', "$x^$", "_a", "\u6c34", "x" * 300]
 PLOTS = [
     "Ranking",
-    "Allocation by batch",
     "What matters",
     "Feature effects",
+    "Allocation by batch",
     "Fitted against observed",
     "History of results",
 ]
@@ -78,9 +78,8 @@ def test_the_report_in_a_browser(user):
         assert (
             page.evaluate("[...document.images].filter(i => i.naturalWidth > 100).map(i => i.alt)") == PLOTS
         )
-        assert sorted(page.locator("table").first.locator("td:first-child").all_text_contents()) == sorted(
-            IDS
-        )
+        names = page.locator(".wide td:first-child").evaluate_all("all => all.map(td => td.firstChild.data)")
+        assert sorted(names) == sorted(IDS)
         assert page.locator("b, i, u, script").count() == 0
         assert page.evaluate("document.documentElement.scrollWidth") <= 420
         assert user.status()["best"] in page.locator(".verdict").inner_text()

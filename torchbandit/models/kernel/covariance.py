@@ -11,20 +11,26 @@ from torchbandit.models.standard import snap, standardize
 INTERCEPT = 3.0
 # Keeps every covariance definite, and lets draws break ties between arms with equal features.
 LEAST_OWN = 1e-7
+# The own variance of an arm that is like no other.
+APART = 25.0
 # The places of the scales' logarithms in a vector. Each column's relevance follows.
 LINEAR, SMOOTH, OWN, NOISE, SHIFT, ROUGHNESS, FLOOR, CEILING, RELEVANCES = range(9)
 
 
 @dataclass
 class Inputs:
-    """Features `[K, d]` whose columns share a variance of 1 equally, and each feature's column `[d]`."""
+    """Features `[K, d]` whose columns share a variance of 1 equally, and each feature's column `[d]`.
+
+    Each arm's own effect has at least the variance `least_own` `[K]`.
+    """
 
     features: Tensor
     column: Tensor
     columns: int
+    least_own: Tensor
 
     @classmethod
-    def of(cls, arms: Tensor, column: Tensor | None) -> "Inputs":
+    def of(cls, arms: Tensor, column: Tensor | None, apart: Tensor | None = None) -> "Inputs":
         """From arms `[K, d]`. The features of one `column`, such as its levels, keep their proportions."""
         features, slopes = (part[0] for part in standardize(arms[None]))
         varies = slopes != 0
@@ -33,7 +39,8 @@ class Inputs:
         spreads, largest = 1 / slopes[varies].abs(), slopes.new_zeros(len(names))
         shares = (spreads / largest.scatter_reduce(0, column, spreads, "amax")[column]).square()
         shares = snap(shares / largest.index_add(0, column, shares)[column])
-        return cls(features[:, varies].mul_((shares / len(names)).sqrt()), column, len(names))
+        least_own = arms.new_full((len(arms),), LEAST_OWN) + (0 if apart is None else APART * apart.to(arms))
+        return cls(features[:, varies].mul_((shares / len(names)).sqrt()), column, len(names), least_own)
 
     def scaled(self, arms: Tensor, logs: Tensor) -> Tensor:
         """The features of `arms` `[C]` times their relevance under each of `logs` `[J, H]`, `[J, C, d]`."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -32,6 +33,8 @@ def fit(
     bounds: tuple[float, float] = (-math.inf, math.inf),
     outcomes: tuple[float, float] | None = None,
     dispersion: float = 1.0,
+    apart: Tensor | None = None,
+    vagueness: Tensor | None = None,
 ) -> KernelPosterior:
     """A `Model`.
 
@@ -40,25 +43,34 @@ def fit(
         bounds: what a mean reward cannot leave.
         outcomes: the lower and the higher value, if every reward is one of two.
         dispersion: how many times the variance of single rewards understates that of their totals.
+        apart: the arms `[K]` that are like no other, such as a blank. They tell only of the batches.
+        vagueness: a variance `[K]` by which an arm's results are off however many they are, as a limit is.
     """
     runs, inputs = [], None
     for own, cells in zip(arms, cells_of_each_run(batches, len(arms)), strict=True):
-        inputs = Inputs.of(own, columns) if inputs is None or arms.stride(0) else inputs
+        inputs = Inputs.of(own, columns, apart) if inputs is None or arms.stride(0) else inputs
         if outcomes is None or not len(cells.arm):
-            runs.append(_fit_values(inputs, cells, bounds, dispersion))
+            runs.append(_fit_values(inputs, cells, bounds, dispersion, vagueness))
         else:
             runs.append(_fit_rates(inputs, cells, bounds, dispersion, outcomes))
     return KernelPosterior(runs)
 
 
-def _fit_values(inputs: Inputs, cells: Cells, bounds: tuple[float, float], dispersion: float) -> Run:
+def _fit_values(
+    inputs: Inputs, cells: Cells, bounds: tuple[float, float], dispersion: float, vagueness: Tensor | None
+) -> Run:
     cells, origin, unit = values.in_standard_units(cells, dispersion)
     ratios = cells.means.new_ones(len(inputs.features)).index_copy_(0, cells.tried, variance_ratios(cells))
-    mixture = _mixture(values.read(inputs, cells, ratios, dispersion), cells)
+    vagueness = None if vagueness is None else snap(vagueness.sqrt() / (unit or 1)).square()
+
+    def mixture_of(cells: Cells) -> Mixture:
+        return _mixture(replace(values.read(inputs, cells, ratios, dispersion), vagueness=vagueness), cells)
+
+    mixture = mixture_of(cells)
     offsets, errors = mixture.offsets()
     if mixture.likelihood.ends and (offsets.mean(0).abs() > SHIFTED * errors.mean(0)).any():
         cells = values.without_gains(inputs, cells, ratios, dispersion)
-        mixture = _mixture(values.read(inputs, cells, ratios, dispersion), cells)
+        mixture = mixture_of(cells)
     low, high = snap((ratios.new_tensor(bounds) - origin) / (unit or 1)).tolist()
     return Run(
         mixture,
@@ -70,7 +82,8 @@ def _fit_values(inputs: Inputs, cells: Cells, bounds: tuple[float, float], dispe
         unit=unit or 1.0,
         identified=unit is not None and float(cells.degrees.sum()) + len(cells.means) >= 3,
         noise=(mixture.likelihood.noise(mixture.logs)[:, 0] * cells.typical_count).sqrt(),
-        precisions=1 / (ratios * dispersion),
+        # One more result beyond the same limit would tell nothing.
+        precisions=1 / (ratios * dispersion) * (1 if vagueness is None else 1 - 0.999 * (vagueness > 0)),
     )
 
 

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchbandit.models.kernel.covariance import (
     CEILING,
     FLOOR,
-    LEAST_OWN,
     NOISE,
     OWN,
     SHIFT,
@@ -45,7 +44,8 @@ class Readings:
 class Likelihood:
     """The noise scale is `fixed` at 1, or `least` so large.
 
-    Rewards may level off towards their `ends`, and may have a `smooth` part.
+    Rewards may level off towards their `ends`, and may have a `smooth` part. An arm's results may have
+    a further variance, `vagueness` `[K]`, that repeats do not lessen.
     """
 
     inputs: Inputs
@@ -54,6 +54,7 @@ class Likelihood:
     least: float = 0.0
     ends: tuple[float, float] | None = None
     smooth: bool = True
+    vagueness: Tensor | None = None
 
     def noise(self, logs: Tensor) -> Tensor:
         """Its variance, `[J, 1]`."""
@@ -74,9 +75,10 @@ class Likelihood:
         offsets = variances * precisions * evidence.offsets
         rewards = evidence.means - offsets @ evidence.shares.mT
         steepness = link.steepness(rewards)
+        vagueness = 0 if self.vagueness is None else self.vagueness[evidence.arms]
         return Readings(
             values=link.values(rewards),
-            variances=steepness.square() * noise / evidence.precisions,
+            variances=steepness.square() * (noise / evidence.precisions + vagueness),
             steepness=steepness,
             offsets=offsets,
             offset_scales=variances.sqrt(),
@@ -88,7 +90,9 @@ class Likelihood:
         shifts = read.steepness[..., None] * evidence.shares * read.offset_scales[:, None]
         shared = shared_part(self.inputs.scaled(evidence.arms, logs), logs, self.smooth)
         covariance = shared.baddbmm(shifts, shifts.mT)
-        covariance.diagonal(0, -2, -1).add_(variance(logs, OWN) + LEAST_OWN + read.variances)
+        covariance.diagonal(0, -2, -1).add_(
+            variance(logs, OWN) + self.inputs.least_own[evidence.arms] + read.variances
+        )
         total = _GaussianSurprise.apply(covariance, read.values) - read.steepness.log().sum(-1)
 
         measured = evidence.offset_precisions > 0

@@ -17,7 +17,6 @@ from torchbandit._memory import chunks
 from torchbandit._random import make_generator
 from torchbandit.models.kernel.covariance import (
     INTERCEPT,
-    LEAST_OWN,
     LINEAR,
     OWN,
     SMOOTH,
@@ -137,7 +136,12 @@ class Mixture:
         seen = smooth_part(scaled, self._anchors, logs) @ self._whitener
         missed = (variance(logs, SMOOTH) - seen.square().sum(-1)).clamp_min(0) * bool(self.inputs.columns)
         linear = pad(scaled * logs[:, LINEAR, None, None].exp(), (1, 0), value=INTERCEPT)
-        return torch.cat([linear, seen], -1), variance(logs, OWN) + LEAST_OWN + missed, scaled, seen
+        return (
+            torch.cat([linear, seen], -1),
+            variance(logs, OWN) + self.inputs.least_own[arms] + missed,
+            scaled,
+            seen,
+        )
 
 
 def _anchors(evidence: Evidence, num_arms: int) -> Tensor:

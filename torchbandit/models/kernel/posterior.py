@@ -18,6 +18,7 @@ from torchbandit.models.posterior import Gaussians, Posterior, Shifts
 # Draws are exact for this many arms, and scenarios for this many.
 CONTENDERS, RANK = 600, 32
 SCENARIOS = 3
+_GOLDEN = (5**0.5 - 1) / 2
 Stackable = TypeVar("Stackable", Gaussians, Shifts)
 
 
@@ -91,11 +92,38 @@ class Run:
         rewards = self.link.of(slice(index, index + 1)).rewards(values.view(1, -1))
         return rewards.view_as(values).clamp_(self.low, self.high)
 
-    def joint(self, arms: Tensor) -> Gaussians:
-        """Along the link's tangent at the leader, since that is the level that arms have to reach."""
+    def beside(self, arm: int, count: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """On a lattice, so that a few draws give good quantiles."""
+        mixture, (centres, scales) = self.mixture, self.mixture.marginals
+        steps = torch.arange(-(-count // len(centres)) * len(centres)).to(centres) + 0.5
+        first, second = (
+            torch.special.ndtri(shares).view(-1, len(centres)).mT[..., None]
+            for shares in (steps / len(steps), steps * _GOLDEN % 1)
+        )
+        arms, spread = torch.arange(centres.shape[-1], device=centres.device), scales[:, arm, None]
+        other = mixture.rows(arms[arm, None])
+
+        def rewards(values: Tensor) -> Tensor:
+            return self.link.rewards(values.flatten(1)).reshape(len(steps), -1).clamp_(self.low, self.high)
+
+        own = rewards(centres[:, arm, None, None] + spread[..., None] * first)
+        for part in mixture.parts(len(arms)):
+            shared = mixture.between(mixture.rows(arms[part]), other)[..., 0] / spread
+            shared = torch.where(arms[part] == arm, spread, shared)
+            rest = (scales[:, part].square() - shared.square()).clamp_min(0).sqrt()
+            yield (
+                part,
+                rewards(centres[:, None, part] + shared[:, None] * first + rest[:, None] * second),
+                own,
+            )
+
+    def joint(self, arms: Tensor, at: Tensor | None = None) -> Gaussians:
+        """Along the link's tangent at the level that arms have to reach, by default the leader's."""
         mixture, link = self._few[:2] if len(self.noise) > SCENARIOS else (self.mixture, self.link)
         rows, centres = mixture.rows(arms), self.mixture.marginals[0]
         leader = centres[:, self.means.argmax(), None]
+        if at is not None:
+            leader = self.link.values(at.clamp(*self.means.aminmax()).expand_as(leader))
         level = self.link.rewards(leader)
         slopes = 1 / self.link.steepness(level)
         means = level + slopes * (centres[:, arms] - leader)
@@ -208,8 +236,15 @@ class KernelPosterior(Posterior):
     def scenarios(self, arms: Tensor) -> Gaussians:
         return _stacked([run.scenarios(own) for run, own in zip(self._runs, arms, strict=True)])
 
-    def joint(self, arms: Tensor) -> Gaussians:
-        return _stacked([run.joint(own) for run, own in zip(self._runs, arms, strict=True)])
+    def joint(self, arms: Tensor, at: Tensor | None = None) -> Gaussians:
+        return _stacked(
+            [run.joint(arms[i], None if at is None else at[i]) for i, run in enumerate(self._runs)]
+        )
+
+    def beside(
+        self, arm: int, count: int, generator: torch.Generator
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        return self._runs[0].beside(arm, count)
 
     def sample(self, arms: Tensor, count: int, generator: torch.Generator) -> Tensor:
         return torch.stack(

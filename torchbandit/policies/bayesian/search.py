@@ -1,6 +1,7 @@
 """Batches that are small beside the number of arms, planned pull by pull on joint beliefs."""
 
 import math
+from collections.abc import Callable, Sequence
 from itertools import count
 
 import torch
@@ -72,42 +73,84 @@ def improving(
     leaders = means.masked_fill(~tried, -math.inf).topk(min(32, int(tried.sum()))).indices
     awaited = means.masked_fill(pending == 0, -math.inf).topk(min(LISTED, int((pending > 0).sum()))).indices
     listed = torch.cat(
-        [hopes.topk(min(_length(size), int((room > 0).sum()))).indices, leaders, awaited]
+        [hopes.topk(min(list_length(size), int((room > 0).sum()))).indices, leaders, awaited]
     ).unique()
-    beliefs = posterior.joint(listed[None])
-    covariance, noise = _dense(beliefs)
-    estimates, tried, room = beliefs.means[0].repeat(OUTCOMES, 1), tried[listed], room[listed]
-    ceiling = math.inf if posterior.ceiling is None else float(posterior.ceiling)
-    # While later batches can follow a look up, it is worth more than what it shows at once.
-    sharpness = 1 + FOLLOW_UP * (later > 0) * ~tried
-
-    # What each pull has taken from the covariance, which is cheaper than to change all of that.
-    taken, variances, steps = (
-        covariance.new_zeros(size + len(listed), len(listed)),
-        covariance.diagonal().clone(),
-        count(),
+    tried, room, outlook = (
+        tried[listed],
+        room[listed],
+        Outlook(posterior.joint(listed[None]), size, generator),
     )
+    ceiling = math.inf if posterior.ceiling is None else float(posterior.ceiling)
+    worth = worth_of_a_pull(tried, later)
+
+    def gains() -> Tensor:
+        # Where nothing is left to gain, the runners-up get their turn.
+        left = outlook.variances / (outlook.variances + outlook.noise)
+        turn = 1e-12 * (hopes[listed] - hopes[listed].amax()).exp() * left
+        return _gains(outlook.estimates, outlook.moves(worth), tried, ceiling) + turn
+
+    pulls = one_by_one([outlook], gains, size, worth=worth, tried=tried, pending=pending[listed], room=room)
+    return torch.zeros_like(counts).index_copy_(0, listed, pulls)
+
+
+class Outlook:
+    """The `estimates` `[S, C]` that some pulls may lead to, and the `variances` `[C]` that they leave."""
+
+    def __init__(self, beliefs: Gaussians, size: int, generator: torch.Generator) -> None:
+        self._covariance, self.noise = _dense(beliefs)
+        self.estimates, self.variances = (
+            beliefs.means[0].repeat(OUTCOMES, 1),
+            self._covariance.diagonal().clone(),
+        )
+        # What each pull has taken from the covariance, which is cheaper than to change all of that.
+        self._taken = self.noise.new_zeros(size + len(self.noise), len(self.noise))
+        self._steps, self._generator = count(), generator
+
+    def moves(self, times: Tensor) -> Tensor:
+        """The sd of the change in each arm's estimate `[C]`, were it pulled so many `times`."""
+        return self.variances / (self.variances + self.noise / times).sqrt()
+
+    def pull(self, arm: Tensor, times: Tensor) -> None:
+        step = next(self._steps)
+        change = self._covariance[arm] - self._taken[:step, arm] @ self._taken[:step]
+        self._taken[step] = change = change / (self.variances[arm] + self.noise[arm] / times).sqrt()
+        self.variances.sub_(change.square()).clamp_min_(1e-30)
+        luck = quick_normal((OUTCOMES // 2,), change, self._generator)
+        self.estimates.addr_(torch.cat([luck, -luck]), change)
+
+
+def worth_of_a_pull(tried: Tensor, later: int) -> Tensor:
+    """In pulls `[C]`. While `later` batches can follow a first look up, it is worth more than it shows."""
+    return 1 + FOLLOW_UP * (later > 0) * (~tried).double()
+
+
+def one_by_one(
+    outlooks: Sequence[Outlook],
+    gains: Callable[[], Tensor],
+    size: int,
+    *,
+    worth: Tensor,
+    tried: Tensor,
+    pending: Tensor,
+    room: Tensor,
+) -> Tensor:
+    """Pulls `[C]`, each where `gains` `[C]` are largest. It updates the `outlooks` and `tried` as it goes."""
 
     def pull(arm: Tensor, times: float) -> None:
-        step = next(steps)
-        change = covariance[arm] - taken[:step, arm] @ taken[:step]
-        taken[step] = change = change / (variances[arm] + noise[arm] / times / sharpness[arm]).sqrt()
-        variances.sub_(change.square()).clamp_min_(1e-30)
-        luck = quick_normal((OUTCOMES // 2,), change, generator)
-        estimates.addr_(torch.cat([luck, -luck]), change)
+        for outlook in outlooks:
+            outlook.pull(arm, times * worth[arm])
         tried[arm] = True
 
-    for arm in pending[listed].nonzero()[:, 0]:
-        pull(arm, float(pending[listed[arm]]))
+    for arm in pending.nonzero()[:, 0]:
+        pull(arm, float(pending[arm]))
     pulls = torch.zeros_like(room)
     while left := min(size - int(pulls.sum()), int((pulls < room).sum())):
-        gains = _gains(estimates, variances / (variances + noise / sharpness).sqrt(), tried, ceiling)
-        # Where nothing is left to gain, the runners-up get their turn.
-        gains += 1e-12 * (hopes[listed] - hopes[listed].amax()).exp() * variances / (variances + noise)
-        for arm in gains.masked_fill(pulls >= room, -1).topk(min(left, math.ceil(size / MOST_STEPS))).indices:
+        for arm in (
+            gains().masked_fill(pulls >= room, -1).topk(min(left, math.ceil(size / MOST_STEPS))).indices
+        ):
             pull(arm, 1)
             pulls[arm] += 1
-    return torch.zeros_like(counts).index_copy_(0, listed, pulls)
+    return pulls
 
 
 def _gains(estimates: Tensor, moves: Tensor, tried: Tensor, ceiling: float) -> Tensor:
@@ -128,7 +171,7 @@ def _gains(estimates: Tensor, moves: Tensor, tried: Tensor, ceiling: float) -> T
     return gains.mean(0).clamp_min(0) + SHORTLIST_WORTH * joins * ~tried
 
 
-def _length(size: int) -> int:
+def list_length(size: int) -> int:
     return max(LISTED, int(LISTED_PER_PULL * size))
 
 

@@ -34,8 +34,13 @@ def require_batch(table: Table, rows: np.ndarray, facts: Facts, batch: int | Non
         )
 
 
-def settle_blanks(table: Table, form: Form, rows: np.ndarray, facts: Facts) -> tuple[Table, np.ndarray]:
-    """An empty row has failed if its trial was planned or a remark says so. Otherwise it was not run."""
+def settle_blanks(
+    table: Table, form: Form, rows: np.ndarray, facts: Facts, needed: np.ndarray
+) -> tuple[Table, np.ndarray]:
+    """An empty row has failed if its trial was planned or a remark says so. Otherwise it was not run.
+
+    Even then, those `needed` `[rows]` are kept.
+    """
     is_new = rows["amends"] == 0
     empty = rows["blank"] & (rows["count"] > 0) & (rows["trial"] == 0) & is_new
     for name in form.others:
@@ -55,7 +60,7 @@ def settle_blanks(table: Table, form: Form, rows: np.ndarray, facts: Facts) -> t
         "once there are results, or write NA for a failed trial."
     )
     # Such rows are stored only to keep the others in their places, or to take a failure back.
-    kept = ~(skipped & is_new) | (rows["trial"] == 0) & (~skipped & (rows["trial"] == 0)).any()
+    kept = needed | ~(skipped & is_new) | (rows["trial"] == 0) & (~skipped & (rows["trial"] == 0)).any()
     return table.take(kept), rows.compress(kept)
 
 

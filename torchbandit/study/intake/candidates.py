@@ -1,14 +1,17 @@
 """Read a table of candidates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from torchbandit.study.intake.factors import combinations, side_by_side
+from torchbandit.study.intake.rules import excluded
 from torchbandit.study.ledger.candidates import Candidates
 from torchbandit.study.ledger.settings import counted
-from torchbandit.tables.cells import ID_NAMES, clean, key, shown
+from torchbandit.tables.cells import ID_NAMES, as_text, clean, key, shown
 from torchbandit.tables.columns import (
     Column,
     Names,
@@ -19,6 +22,7 @@ from torchbandit.tables.columns import (
 )
 from torchbandit.tables.dates import holds_dates
 from torchbandit.tables.overlaps import overlaps
+from torchbandit.tables.reader import Source, read_table
 from torchbandit.tables.table import Table
 from torchbandit.tables.text_model import located
 from torchbandit.tables.workbook import decoded
@@ -26,8 +30,29 @@ from torchbandit.tables.workbook import decoded
 MOST_CANDIDATES = 10**6
 
 
+def open_candidates(
+    source: Source | Mapping[Any, Any], expected: Iterable[object], combine: bool, reading: Mapping[str, Any]
+) -> Table:
+    if not isinstance(combine, bool):
+        raise ValueError(f"`combine` must be true or false, not {combine!r}")
+    if isinstance(source, Mapping):
+        if not combine:
+            raise ValueError(
+                "a dict lists the levels of factors, so it needs `combine`; or give a data frame"
+            )
+        source = side_by_side(source)
+    return read_table(source, expected, ragged=combine, **reading)
+
+
 def read_candidates(
-    table: Table, id: str | None, text_model: str, *, ignore: Names, **roles: Names
+    table: Table,
+    id: str | None,
+    text_model: str,
+    *,
+    combine: bool = False,
+    exclude: Names = (),
+    ignore: Names,
+    **roles: Names,
 ) -> Candidates:
     """The candidates in `table`. `ignore` and `roles` are the options of `assign_roles`."""
     ignore = table.require_all(ignore, "ignore")
@@ -35,21 +60,36 @@ def read_candidates(
     features = table.require_all(roles["categorical"], "categorical")
     dates = [name for name, cells in table.columns.items() if name not in ignore and holds_dates(cells)]
     stamps: list[str] = []
-    if id is None:
-        id, stamps = _guess_id(table, [*ignore, *features], dates)
-    else:
+    if id is not None and combine:
+        raise ValueError("`combine` numbers the combinations; leave out `id`")
+    if id is not None:
         id = table.require(id, "id")
+    elif not combine:
+        id, stamps = _guess_id(table, [*ignore, *features], dates)
     empty = [name for name, cells in table.columns.items() if name not in named and (cells == "").all()]
     columns = assign_roles(table, reserved=[id, *stamps], ignore=[*ignore, *empty], **roles)
     # A column called id that was passed over keeps its name.
     id_name = id or next(name for name in ("id", "candidate", "candidate number") if not table.find(name))
-    found = _read(table, id_name, id is None, columns, located(text_model), 0)
+    rows = table
+    if combine:
+        columns = [column for column in columns if column.role != "ignored"]
+        rows = combinations(table, columns, MOST_CANDIDATES)
+    found = _read(rows, id_name, id is None, columns, located(text_model))
+    found = replace(found, rules=as_list(exclude))
+    found = _numbered(found.take(~excluded(found, table.notes)), 0)
     table.notes += [_use_of_dates(column, id) for column in columns if column.name in {*dates} - named]
     table.notes += _doubt_last_row(table, found) + overlaps(columns, found.values, len(found))
+    table.notes += _on_logarithms(found)
     return found
 
 
-def read_more(table: Table, known: Candidates) -> tuple[Candidates, np.ndarray]:
+def as_list(texts: Any) -> list[str]:
+    """One text or several, as a cell would hold them."""
+    several = texts if isinstance(texts, Iterable) and not isinstance(texts, str) else [texts]
+    return [*dict.fromkeys(clean(as_text(text)) for text in several if text is not None)]
+
+
+def read_more(table: Table, known: Candidates, combine: bool = False) -> tuple[Candidates, np.ndarray]:
     """The new candidates in `table`, and the numbers of those in it that are `known` already."""
     wanted = {c.name: c.role != "ignored" or c.name == known.id_name for c in known.columns}
     cells = {}
@@ -64,7 +104,15 @@ def read_more(table: Table, known: Candidates) -> tuple[Candidates, np.ndarray]:
     if others := [name for name in table.columns if key(name) not in {*map(key, wanted)}]:
         table.notes.append(f"Left out {', '.join(others)}: the other candidates have no such column.")
     table = replace(table, columns=cells)
-    more = _read(table, known.id_name, known.numbered, known.columns, known.text_model, len(known))
+    if combine and not known.numbered:
+        raise ValueError(
+            "this study's candidates have ids, which `combine` cannot give; list them row by row"
+        )
+    rows = combinations(table, known.columns, MOST_CANDIDATES) if combine else table
+    more = _read(rows, known.id_name, known.numbered, known.columns, known.text_model)
+    if combine:
+        # A combination that is listed by itself is meant, whatever the rules.
+        more = more.take(~excluded(replace(more, rules=known.rules), table.notes, are_all=False))
     group = group_rows(known.joined(more).values, len(known) + len(more))
     if known.numbered:
         same = first_of_each(group)[group[len(known) :]]
@@ -75,7 +123,7 @@ def read_more(table: Table, known: Candidates) -> tuple[Candidates, np.ndarray]:
         table.reject(changed, known.id_name, "which is the id of a different candidate; choose another")
     new = more.take(same < 0)
     _require_count(len(known) + len(new))
-    return replace(new, ids=_count_from(len(known), len(new))) if known.numbered else new, same[same >= 0]
+    return _numbered(new, sum(map(str.isdecimal, known.ids))), same[same >= 0]
 
 
 def as_stored(cells: np.ndarray, stored: np.ndarray) -> np.ndarray:
@@ -87,7 +135,7 @@ def as_stored(cells: np.ndarray, stored: np.ndarray) -> np.ndarray:
 
 
 def _read(
-    table: Table, id_name: str, numbered: bool, columns: Sequence[Column], text_model: str, before: int
+    table: Table, id_name: str, numbered: bool, columns: Sequence[Column], text_model: str
 ) -> Candidates:
     values = column_values(table, columns)
     if numbered:
@@ -95,7 +143,7 @@ def _read(
         if len(first) < len(table):
             repeats = counted(len(table) - len(first), "row")
             table.notes.append(f"Left out {repeats} with the same features as an earlier row.")
-        ids = _count_from(before, len(first))
+        ids = np.full(len(first), "", object)
     else:
         ids = table.columns[id_name]
         table.reject(ids == "", id_name, "but every candidate needs an id")
@@ -116,8 +164,30 @@ def _require_count(count: int) -> None:
         raise ValueError(f"{count:,} candidates are over the limit of {MOST_CANDIDATES:,}; leave some out")
 
 
-def _count_from(before: int, count: int) -> np.ndarray:
-    return np.array([str(before + number + 1) for number in range(count)], object)
+def _numbered(found: Candidates, before: int) -> Candidates:
+    if not found.numbered:
+        return found
+    return replace(found, ids=np.array([str(before + number + 1) for number in range(len(found))], object))
+
+
+def _on_logarithms(found: Candidates) -> Iterator[str]:
+    for column in (column for column in found.columns if column.role == "number"):
+        values = found.values[column.name]
+        above = values[values > 0]
+        if column.log and (values == 0).any():
+            yield f"{column.name} has zeros, which `log` puts one step below its lowest other value."
+        elif not column.log and not (values < 0).any() and _spans_powers(above):
+            yield (
+                f"{column.name} spans three powers of ten or more ({above.min():g} to {above.max():g}); "
+                "if it acts by factors, as a dose does, name it in `log`."
+            )
+
+
+def _spans_powers(values: np.ndarray) -> bool:
+    """Not so values that are spread evenly, of which one happens to lie near 0."""
+    if not len(values) or values.max() < 999.999 * values.min():
+        return False
+    return len(np.unique(values)) < 20 or bool(np.median(values) < values.max() / 5)
 
 
 def _guess_id(table: Table, passed_over: Sequence[str], dates: Sequence[str]) -> tuple[str | None, list[str]]:

@@ -84,8 +84,12 @@ def _far_values(table: Table, rows: np.ndarray, facts: Facts) -> Iterator[str]:
             "from the wrong columns, take them back with undo."
         )
         return
-    low, high = bulk(all_means)
-    if len(far := np.setdiff1d(np.flatnonzero((means < low) | (means > high)), beyond)):
+    is_reference = facts.candidates.is_reference
+    if not len(usual := all_means[~is_reference[facts.observed["candidate"]]]):
+        return
+    low, high = bulk(usual)
+    is_far = ((means < low) | (means > high)) & ~is_reference[rows["candidate"]]
+    if len(far := np.setdiff1d(np.flatnonzero(is_far), beyond)):
         yield (
             f"{_first_of(table, far)}: {means[far[0]]:.6g} lies far from the other results "
             f"({low:.4g} to {high:.4g}). {remedy}"

@@ -159,7 +159,7 @@ class Version:
 def same_results(old: np.ndarray, new: np.ndarray, parts: tuple[str, ...] = ("mean", "sd")) -> np.ndarray:
     # Spreadsheets keep 15 digits.
     close = [np.isclose(old[part], new[part], 1e-14, 0, equal_nan=True) for part in parts]
-    return np.logical_and.reduce(close) & (old["count"] == new["count"])
+    return np.logical_and.reduce(close) & (old["count"] == new["count"]) & (old["side"] == new["side"])
 
 
 def recorded_files(facts: Facts, origin: Origin) -> list[File]:

@@ -4,18 +4,26 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.study.intake.pairing import Version, same_results
-from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.facts import SIGNS, Facts
 from torchbandit.study.ledger.settings import counted
 from torchbandit.tables.table import Table
+
+
+def recorded_before(rows: np.ndarray, version: Version | None, facts: Facts) -> np.ndarray:
+    """Where `facts.results` holds each of `rows` already, by its trial or its place in a file; or -1."""
+    numbered = facts.standing_rows[facts.results["trial"][facts.standing_rows] > 0]
+    earlier = np.append(numbered, -1)[pd.Index(facts.results["trial"][numbered]).get_indexer(rows["trial"])]
+    if version is not None:
+        earlier[version.new_places] = version.old_places
+    return earlier
 
 
 def reconcile(
     table: Table, rows: np.ndarray, version: Version | None, facts: Facts, amend: bool, batch: int | None
 ) -> tuple[Table, np.ndarray]:
     """The part of `table` and `rows` to store, with `amends` set and, if they continue a file, `series`."""
-    earlier = _by_trial(rows, facts)
+    earlier = recorded_before(rows, version, facts)
     if version is not None:
-        earlier[version.new_places] = version.old_places
         rows["series"][rows["trial"] == 0] = version.file.series
     if not len(known := np.flatnonzero(earlier >= 0)):
         return table, rows
@@ -52,13 +60,6 @@ def reconcile(
     return table.take(kept), rows.take(kept)
 
 
-def _by_trial(rows: np.ndarray, facts: Facts) -> np.ndarray:
-    """Where `facts.results` holds the trial of each of `rows`, or -1."""
-    numbered = facts.standing_rows[facts.results["trial"][facts.standing_rows] > 0]
-    found = pd.Index(facts.results["trial"][numbered]).get_indexer(rows["trial"])
-    return np.append(numbered, -1)[found]
-
-
 def _moves(table: Table, version: Version, batch: int, amend: bool) -> bool:
     """Whether a whole file goes to the named `batch`. Of one that has grown, only the new rows do."""
     if not version.is_whole or version.has_grown or batch in version.old["batch"]:
@@ -91,6 +92,6 @@ def _shown(row: np.void) -> str:
     if np.isnan(row["mean"]):
         return "no value"
     if row["count"] == 1:
-        return f"{row['mean']:.15g}"
+        return f"{SIGNS[row['side']]}{row['mean']:.15g}"
     spread = "" if np.isnan(row["sd"]) else f", sd {row['sd']:g}"
-    return f"count {row['count']:,}, mean {row['mean']:.6g}{spread}"
+    return f"count {row['count']:,}, mean {SIGNS[row['side']]}{row['mean']:.6g}{spread}"

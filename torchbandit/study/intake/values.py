@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchbandit.study.intake.forms import STATUS, Form
+from torchbandit.study.intake.limits import values_and_sides
 from torchbandit.study.intake.spreads import read_spread
 from torchbandit.study.intake.words import NO_VALUE, NOT_RUN, among
 from torchbandit.study.ledger.facts import RESULT
@@ -13,7 +14,6 @@ from torchbandit.study.ledger.settings import MOST_TRIALS, counted
 from torchbandit.tables.cells import key, shown
 from torchbandit.tables.table import Table
 
-_REMEDY = "correct it, or write NA for a failed trial or PENDING for one that has not been run"
 _MONEY = re.compile(r"revenue|profit|income|turnover|(?<![a-z])(spend|spent|costs?|usd|eur|gbp)(?![a-z])")
 _EVENTS = re.compile(r"conver|success|click|order|purchase|sign ?up|hit|win|event|respon|positive")
 _CURRENCY, _CENTS = re.compile("[$€£¥]"), re.compile(r"[.,]\d\d$")
@@ -27,11 +27,6 @@ def read_values(table: Table, form: Form) -> tuple[Table, np.ndarray]:
         rows = _single_results(table, form.values[0], form)
     else:
         table, rows = _replicates(table, form)
-    if rows["blank"].all():
-        raise ValueError(
-            f"{table.source} holds no results; save it after filling it in, name their column in `reward`, "
-            "or write NA for a failed trial"
-        )
     return table, rows
 
 
@@ -50,7 +45,7 @@ def whole_numbers(table: Table, name: str, low: int) -> np.ndarray:
 
 def _single_results(table: Table, name: str, form: Form) -> np.ndarray:
     rows = np.zeros(len(table), RESULT)
-    rows["mean"], rows["sd"] = table.numbers(name, missing=NO_VALUE, remedy=_REMEDY), np.nan
+    (rows["mean"], rows["side"]), rows["sd"] = values_and_sides(table, name), np.nan
     rows["blank"], waiting = _without_value(table, name, form, rows["mean"])
     rows["count"] = ~waiting
     return rows
@@ -85,7 +80,7 @@ def _replicates(table: Table, form: Form) -> tuple[Table, np.ndarray]:
     long = replace(long, columns={**long.columns, name: cells.ravel()})
     # A column that is at fault on its own gives the better message.
     for one in form.values:
-        replace(table, notes=[]).numbers(one, missing=NO_VALUE, remedy=_REMEDY)
+        values_and_sides(replace(table, notes=[]), one)
     rows = _single_results(long, name, form)
     if "trial" not in form.columns:
         return long, rows
@@ -101,6 +96,13 @@ def _pooled(table: Table, replicates: np.ndarray) -> np.ndarray:
     rows["sd"] = np.sqrt(scatter / np.where(counts > 1, counts - 1, np.nan))
     rows["blank"] = replicates["blank"].all(1)
     rows["count"] = np.where(rows["blank"], replicates["count"].min(1), counts.clip(1))
+    sides = replicates["side"].sum(1)
+    rows["side"] = np.sign(sides) * (abs(sides) == counts)
+    rows["sd"][rows["side"] != 0] = np.nan
+    if mixed := (replicates["side"].any(1) & (rows["side"] == 0)).sum():
+        table.notes.append(
+            f"In {counted(mixed, 'trial')}, only some replicates are limits; those count as the number given."
+        )
     if lost := (np.isnan(values) & ~replicates["blank"])[counts > 0].sum():
         table.notes.append(f"Left out {counted(lost, 'failed replicate')}; the others of each trial count.")
     return rows
@@ -109,7 +111,8 @@ def _pooled(table: Table, replicates: np.ndarray) -> np.ndarray:
 def _totals(table: Table, form: Form) -> tuple[Table, np.ndarray]:
     (name,), count = form.values, form.columns["count"]
     counts = whole_numbers(table, count, 0)
-    values = table.numbers(name, missing=NO_VALUE, remedy=_REMEDY)
+    values, sides = values_and_sides(table, name)
+    table.reject((sides != 0) & (form.outcome == "sum"), name, "but a sum cannot be a limit; give its number")
     table.reject(np.isnan(counts) & ~np.isnan(values), count, "but a total needs its count")
     counts, rows = np.nan_to_num(counts), np.zeros(len(table), RESULT)
     rows["blank"], waiting = _without_value(table, name, form, values)
@@ -124,7 +127,7 @@ def _totals(table: Table, form: Form) -> tuple[Table, np.ndarray]:
     if rows["successes"].any() and (reason := _sign_of_money(table, form)):
         rows["successes"] = False
         table.notes.append(f"Took {name} for amounts of money, not for counts of successes, since {reason}.")
-    rows["count"], rows["mean"] = counts * ~waiting, values
+    rows["count"], rows["mean"], rows["side"] = counts * ~waiting, values, sides
     rows["sd"] = read_spread(table, form.columns["sd"], counts) if "sd" in form.columns else np.nan
     kept = (counts > 0) | waiting
     return table.take(kept), rows.compress(kept)

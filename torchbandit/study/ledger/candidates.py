@@ -32,6 +32,8 @@ class Candidates:
         ids: `[K]` text.
         cells: `[K, columns]` text.
         numbers: `[K, columns of numbers]`, NaN where a value is missing.
+        references: the ids of controls that cannot win, and whose columns are no features.
+        rules: the text of each rule that excludes candidates.
     """
 
     id_name: str
@@ -41,6 +43,8 @@ class Candidates:
     ids: np.ndarray
     cells: np.ndarray
     numbers: np.ndarray
+    references: Sequence[str] = ()
+    rules: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -55,8 +59,18 @@ class Candidates:
             if column.role != "ignored"
         }
 
+    @cached_property
+    def is_reference(self) -> np.ndarray:
+        return pd.Index(self.ids, dtype=object).isin(self.references)
+
     def features(self) -> Features:
-        return encode(self.columns, self.values, len(self), self.text_model)
+        """A reference has those of the average candidate."""
+        if not self.is_reference.any():
+            return encode(self.columns, self.values, len(self), self.text_model)
+        features = self.take(~self.is_reference).features()
+        values = np.tile(features.values.mean(0), (len(self), 1))
+        values[~self.is_reference] = features.values
+        return replace(features, values=values)
 
     def find(self, cells: np.ndarray) -> np.ndarray:
         """The candidate whose id is in each cell, or -1. An apostrophe that a plan added is dropped."""
@@ -93,14 +107,17 @@ class Candidates:
 
     def described(self, candidate: int) -> str:
         """A candidate's id, with its first features as typed."""
+        settings = self.settings_of(candidate)
+        return " ".join((self.ids[candidate] + f" ({settings})" * bool(settings)).split())
+
+    def settings_of(self, candidate: int, most: int = 8) -> str:
         pairs = zip(self.columns, self.cells[candidate], strict=True)
         features = [
             f"{column.name} {cell if len(cell) <= 300 else cell[:297] + '...'}"
             for column, cell in pairs
             if column.role != "ignored" and column.name != self.id_name and cell
         ]
-        listed = "; ".join(features[:8]) + "; ..." * (len(features) > 8)
-        return " ".join((self.ids[candidate] + f" ({listed})" * bool(features)).split())
+        return "; ".join(features[:most]) + "; ..." * (len(features) > most)
 
     def joined(self, other: "Candidates") -> "Candidates":
         parts = ("ids", "cells", "numbers")

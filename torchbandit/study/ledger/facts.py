@@ -1,6 +1,6 @@
 """Everything that a study has stored, and what follows from it by counting."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,8 @@ import pandas as pd
 from torchbandit.study.ledger.candidates import Candidates
 from torchbandit.study.ledger.settings import Settings
 
+# No model is fitted to fewer results.
+FEWEST_RESULTS = 3
 # A plan lists at most this many trials one by one.
 MOST_LISTED = 2 * 10**6
 # A split is over once there are totals for the candidates that had this share of it.
@@ -30,8 +32,14 @@ RESULT = np.dtype(
         ("blank", "?"),  # failed by being left empty, so a value may still follow
         ("successes", "?"),  # its sum is a whole number from 0 to the count
         ("block", "i8"),  # the day or plate that the user named, among `Facts.labels`
+        ("side", "i1"),  # -1 if it lies below its mean, as <0.1 does; 1 if above; otherwise 0
     ]
 )
+SIGNS = ("", ">", "<")  # By side.
+# What one row says of another outcome, in the same terms. Studies store these bytes.
+MEASURE = np.dtype([("count", "<i8"), ("mean", "<f8"), ("sd", "<f8"), ("successes", "?"), ("side", "i1")])
+# A control character, which no cleaned cell holds.
+BETWEEN_CELLS = "\x1f"
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,26 @@ class Step:
     time: str
     kind: str
     detail: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Extra:
+    """What a step recorded of another column, for some rows of `results`, counted from 0 in first versions.
+
+    Attributes:
+        text: the cells as typed, with `BETWEEN_CELLS`.
+        measures: as `MEASURE`, if the column has a requirement.
+    """
+
+    step: int
+    name: str
+    results: np.ndarray
+    text: str
+    measures: np.ndarray | None
+
+    @property
+    def cells(self) -> np.ndarray:
+        return np.array(self.text.split(BETWEEN_CELLS), object)
 
 
 @dataclass(frozen=True)
@@ -84,6 +112,7 @@ class Facts:
     steps: list[Step]
     batches: list[Batch]
     results: np.ndarray
+    extras: list[Extra] = field(default_factory=list)
 
     @cached_property
     def active(self) -> np.ndarray:
@@ -93,6 +122,20 @@ class Facts:
             active[step.detail.get("withdrawn", [])] = False
             active[step.detail.get("restored", [])] = True
         return active
+
+    @cached_property
+    def controls(self) -> np.ndarray:
+        """Where the controls are among the candidates, with the one that lifts refer to first."""
+        return self.candidates.require(self.settings.controls) if self.settings.controls else np.zeros(0, int)
+
+    @cached_property
+    def is_control(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.candidates)), self.controls)
+
+    @cached_property
+    def competing(self) -> np.ndarray:
+        """The active candidates that can win, `[K]` bool."""
+        return self.active & ~self.candidates.is_reference
 
     @cached_property
     def undone(self) -> list[int]:
@@ -130,6 +173,9 @@ class Facts:
     def trials_left(self) -> int:
         """What further plans may hold, within both the budget and the cap."""
         left = self.settings.budget - sum(batch.size for batch in self.batches)
+        if (usual := self.settings.batch_size) is not None:
+            # A batch of another size takes nothing from the later ones, and leaves them nothing.
+            left += sum(step.detail.get("batch_size", usual) - usual for step in self.steps)
         return left if self._within_cap is None else min(left, self._within_cap)
 
     @property
@@ -150,12 +196,9 @@ class Facts:
         settings = self.settings
         if settings.cap is None:
             return None
-        controls = np.zeros(len(self.candidates), np.int64)
-        if settings.control is not None:
-            batches = (settings.batches or 0) - len(self.batches)
-            controls[self.candidates.require([settings.control])] = settings.control_trials * batches
+        controls = self.is_control * settings.control_trials * ((settings.batches or 0) - len(self.batches))
         room = (settings.cap - self.per_candidate(self.current) - self.pending - controls).clip(0)
-        free = int(room[self.active].sum())
+        free = int(room[self.competing].sum())
         return free and free + int(controls[self.active].sum())
 
     @cached_property
@@ -224,6 +267,13 @@ class Facts:
         """Whether all results are 0 or 1, as far as can be told. Then a sum implies its own spread."""
         return bool(zero_or_one(self.observed).all())
 
+    @cached_property
+    def sides(self) -> np.ndarray:
+        """The side `[K]` of the candidates whose results are all limits on one side; otherwise 0."""
+        which, count = self.observed["candidate"], len(self.candidates)
+        sums = np.bincount(which, self.observed["side"], count)
+        return (np.sign(sums) * (abs(sums) == np.bincount(which, minlength=count))).astype(int)
+
     def totals(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Counts, means, scatter and its degrees of freedom, `[K]` each, of some `observed` rows."""
         which, count, mean = rows["candidate"], rows["count"], rows["mean"]
@@ -244,7 +294,7 @@ class Facts:
 def zero_or_one(rows: np.ndarray) -> np.ndarray:
     """Which observed `rows` may stand for trials that each gave 0 or 1."""
     count, mean, sd = rows["count"], rows["mean"], rows["sd"]
-    plain = np.where(count == 1, np.isin(mean, (0, 1)), rows["successes"])
+    plain = np.where(count == 1, np.isin(mean, (0, 1)), rows["successes"]) & (rows["side"] == 0)
     if np.isnan(sd).all():
         return plain
     # Zeros and ones have the largest spread that their mean allows. The slack is for rounding.

@@ -1,6 +1,7 @@
 """What results show that a model of their means would miss: wild values, failures, and repeats that agree."""
 
 import numpy as np
+import pandas as pd
 
 from torchbandit.study.ledger.facts import Facts
 
@@ -50,17 +51,29 @@ def wild(facts: Facts) -> np.ndarray:
     def outside(low: float, high: float) -> np.ndarray:
         return (values < low) | (values > high)
 
-    ends = bulk(values)
-    far = outside(*ends)
+    # A blank or a standard is meant to lie far from the rest.
+    is_reference = facts.candidates.is_reference[which]
+    usual = values if is_reference.all() else values[~is_reference]
+    ends = bulk(usual)
+    far = outside(*ends) & ~is_reference
     against, alike = (np.bincount(which, part)[which] for part in (~far, far))
     contradicted = far & (against > 0) & (far.sum() <= MOST_FAR)
-    doubted = (contradicted | outside(*bulk(values, WILD))) & (alike == 1)
+    doubted = (contradicted | outside(*bulk(usual, WILD))) & (alike == 1) & ~is_reference
     # A total with a small spread is many results that agree. One wild replicate shows as a large one.
     agrees = 2 * rows["sd"] / np.sqrt(rows["count"]) < abs(values - values.clip(*ends))
     doubted &= ~agrees | (rows["count"] == 1)
     low, high = possible(facts)
     doubted |= outside(low - (high - low) / 2, high + (high - low) / 2)
+    if is_reference.any():
+        doubted[is_reference] = _odd_among_their_own(rows[is_reference], ends[1] - ends[0])
     return doubted & ~doubted.all()
+
+
+def _odd_among_their_own(rows: np.ndarray, span: float) -> np.ndarray:
+    """The `rows` of references that lie many a `span` from most of three or more results of their own."""
+    own = pd.Series(rows["mean"]).groupby(rows["candidate"])
+    gaps = abs(rows["mean"] - own.transform("median").to_numpy())
+    return (own.transform("size").to_numpy() > 2) & (gaps > FAR * span) & (span > 0)
 
 
 def tamed(facts: Facts, is_wild: np.ndarray) -> np.ndarray:
@@ -70,8 +83,14 @@ def tamed(facts: Facts, is_wild: np.ndarray) -> np.ndarray:
         return rows
     others = sign * rows["mean"][~is_wild]
     worst = others.min() - FAR * np.ptp(others)
-    bad = is_wild & (sign * rows["mean"] < worst) & ~np.isin(rows["candidate"], rows["candidate"][~is_wild])
+    is_alone = ~np.isin(rows["candidate"], rows["candidate"][~is_wild])
+    bad = is_wild & (sign * rows["mean"] < worst) & is_alone
     rows["mean"][bad], rows["sd"][bad] = sign * worst, np.nan
+    if facts.settings.target is not None:
+        # Far too much is as bad as far too little.
+        too_high = is_wild & (rows["mean"] > others.max() + FAR * np.ptp(others)) & is_alone
+        rows["mean"][too_high], rows["sd"][too_high] = others.max() + FAR * np.ptp(others), np.nan
+        bad |= too_high
     return rows[~is_wild | bad]
 
 
@@ -80,7 +99,7 @@ def two_outcomes(facts: Facts, rows: np.ndarray) -> tuple[float, float] | None:
     if facts.binary:
         return 0.0, 1.0
     values = np.unique(rows["mean"])
-    if len(values) != 2 or (rows["count"] > 1).any():
+    if len(values) != 2 or (rows["count"] > 1).any() or rows["side"].any():
         return None
     # Two candidates, each always the same, are rather free of noise.
     return tuple(values.tolist()) if len(np.unique(rows[["candidate", "mean"]])) > 2 else None
@@ -91,12 +110,13 @@ def always_failing(facts: Facts) -> np.ndarray:
     trials, results = facts.per_candidate(facts.current), facts.per_candidate(facts.observed)
     others = trials[results > 0].sum()
     elsewhere = (others - results.sum() + 1) / (others + 2)
-    failing = (results == 0) & (trials >= 2) & facts.active & (elsewhere**trials < ACCIDENT)
-    return failing if results.any() and (facts.active & ~failing).any() else np.zeros_like(failing)
+    failing = (results == 0) & (trials >= 2) & facts.competing & (elsewhere**trials < ACCIDENT)
+    return failing if results.any() and (facts.competing & ~failing).any() else np.zeros_like(failing)
 
 
 def repeats_agree(rows: np.ndarray) -> bool:
     """Whether all repeats among observed `rows` gave the very same value, and hardly by accident."""
+    rows = rows[rows["side"] == 0]
     _, first, group = np.unique(rows["candidate"], return_index=True, return_inverse=True)
     values, is_total = rows["mean"][first], rows["count"] > 1
     if (rows["mean"] != values[group]).any() or (rows["sd"][is_total] != 0).any():

@@ -3,12 +3,18 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from torchbandit._options import choice, number, positive, whole
+from torchbandit.study.ledger.requirements import Requirement, parse_requirements
+from torchbandit.tables.numbers import read_number
 
 OBJECTIVES = ("best", "regret")
 MOST_BATCHES = 10_000
 MOST_TRIALS = 10**12
+MOST_TOP = 1_000
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,12 @@ PLANNERS = {
 
 @dataclass(frozen=True)
 class Settings:
-    """See `Study.create`. Once `checked`, `budget` and `objective` are set. Studies store these fields."""
+    """See `Study.create`. Once `checked`, `budget` and `objective` are set. Studies store these fields.
+
+    Attributes:
+        controls: ids. Each gets `control_trials` of every batch, or else `control_share` of it.
+        references: those of them that cannot win.
+    """
 
     policy: str
     batches: int | None
@@ -40,11 +51,34 @@ class Settings:
     objective: str
     minimize: bool
     cap: int | None
-    control: str | None
+    controls: Sequence[str]
     control_trials: int
     noise: float | None
     seed: int
     bounds: Sequence[float | None] | None = None
+    references: Sequence[str] = ()
+    control_share: float = 0.0
+    floor: float = 0.0
+    require: Sequence[Requirement] = ()
+    target: float | None = None
+    top: int = 1
+
+    @classmethod
+    def stored(cls, fields: dict[str, Any]) -> "Settings":
+        """Format 1 has at most one control."""
+        fields = {**fields, "require": [Requirement(**one) for one in fields.get("require", [])]}
+        if "control" in fields:
+            fields["controls"] = [id for id in [fields.pop("control")] if id is not None]
+        return cls(**fields)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the question is which single candidate has the highest reward, or the lowest."""
+        return not self.require and self.target is None and self.top == 1
+
+    @property
+    def smallest_batch(self) -> int:
+        return self.control_trials * len(self.controls) + 1
 
     @property
     def planner(self) -> Planner:
@@ -54,6 +88,10 @@ class Settings:
     def sign(self) -> int:
         """Times this, more is better."""
         return -1 if self.minimize else 1
+
+    def scores(self, rewards: np.ndarray) -> np.ndarray:
+        """How good `rewards` are, where more is better."""
+        return self.sign * rewards if self.target is None else -abs(rewards - self.target)
 
     @property
     def possible(self) -> tuple[float, float]:
@@ -70,7 +108,7 @@ class Settings:
         if self.batch_size is None:
             if budget is None:
                 raise ValueError("this study has a budget, so give the further trials in `budget`")
-            budget = whole("`budget`", budget, batches * (self.control_trials + 1), MOST_TRIALS)
+            budget = whole("`budget`", budget, batches * self.smallest_batch, MOST_TRIALS)
         elif budget is not None:
             raise ValueError(f"this study's batches have {self.batch_size:,} trials each; leave out `budget`")
         return replace(
@@ -90,13 +128,26 @@ class Settings:
         else:
             batches = "batches" if self.batches is None else counted(self.batches, "batch")
             size = f"{counted(self.budget, 'trial')} in {batches} that the policy sizes"
-        direction = "lowest" if self.minimize else "highest"
-        aim = {
-            "best": f"to find the candidate with the {direction} reward",
-            "regret": f"for the {direction} total reward over all trials",
-        }
         within = "" if self.bounds is None else "; rewards lie from {:g} to {:g}".format(*self.possible)
-        return f"{size}, planned by {self.policy} {aim[self.objective]}{within}"
+        return f"{size}, planned by {self.policy} {self.aim}{within}"
+
+    @property
+    def aim(self) -> str:
+        direction = "lowest" if self.minimize else "highest"
+        wanted = (
+            f"the {direction} reward" if self.target is None else f"the reward nearest to {self.target:g}"
+        )
+        if self.objective == "best":
+            aim = f"to find the {'candidate' if self.top == 1 else f'{self.top:,} candidates'} with {wanted}"
+        elif self.target is None:
+            aim = f"for the {direction} total reward over all trials"
+        else:
+            aim = f"for {wanted} over all trials"
+        return aim + f", among those with {self.limits}" * bool(self.require)
+
+    @property
+    def limits(self) -> str:
+        return " and ".join(map(str, self.require))
 
 
 def checked_settings(
@@ -108,18 +159,29 @@ def checked_settings(
     objective: str | None,
     minimize: bool,
     cap: int | None,
-    control: str | None,
+    controls: Sequence[str],
     control_trials: int | None,
+    references: Sequence[str],
+    floor: float | str | None,
+    require: str | Iterable[str] | None,
+    target: float | None,
+    top: int | None,
     noise: float | None,
     seed: int,
     bounds: Sequence[float | None] | None,
 ) -> Settings:
+    limits = parse_requirements(require)
     if PLANNERS[choice("`policy`", policy, PLANNERS)].eliminates:
         refusals = {
             "batches": (batches, "sets its own batches"),
             "batch_size": (batch_size, "sets its own batch sizes"),
             "cap": (cap, "must be free to repeat a candidate as often as its bounds need"),
-            "control": (control, "spends no trial outside its design"),
+            "control": (controls or None, "spends no trial outside its design"),
+            "reference": (references or None, "spends no trial outside its design"),
+            "floor": (floor, "spends no trial outside its design"),
+            "require": (limits or None, "looks at the reward alone"),
+            "target": (target, "needs rewards that are linear in the features"),
+            "top": (top, "keeps only what may be the very best"),
             "objective": (None if objective == "regret" else objective, "minimises regret"),
         }
         for option, (value, reason) in refusals.items():
@@ -140,19 +202,14 @@ def checked_settings(
         batch_size = whole("`batch_size`", batch_size, 1, MOST_TRIALS // batches)
         budget = batch_size * batches
     budget = whole("`budget`", budget, batches or 1, MOST_TRIALS)
-    if control is not None:
-        control_trials = whole("`control_trials`", 1 if control_trials is None else control_trials)
-        if (control_trials + 1) * (batches or 1) > budget:
-            raise ValueError(
-                "the control would fill every batch; lower `control_trials`, or allow more trials"
-            )
-    elif control_trials is not None:
+    if control_trials is not None and not (controls or references):
         raise ValueError("`control_trials` needs `control`, the id of the control")
+    control_trials = 0 if control_trials is None else whole("`control_trials`", control_trials)
     if not isinstance(minimize, bool):
         raise ValueError(f"`minimize` must be true or false, not {minimize!r}")
     # Fixed batches suggest a lab that wants a winner; a budget suggests traffic that earns as it goes.
-    objective = objective or ("regret" if batch_size is None else "best")
-    return Settings(
+    objective = objective or ("regret" if batch_size is None and top is None else "best")
+    settings = Settings(
         policy=policy,
         batches=batches,
         budget=budget,
@@ -160,12 +217,38 @@ def checked_settings(
         objective=choice("`objective`", objective, OBJECTIVES),
         minimize=minimize,
         cap=None if cap is None else whole("`cap`", cap, 1, MOST_TRIALS),
-        control=control,
-        control_trials=control_trials or 0,
+        controls=[*controls, *references],
+        control_trials=control_trials,
         noise=noise,
         seed=whole("`seed`", seed, 0, 2**63 - 1),
         bounds=None if bounds is None else _checked_bounds(bounds),
+        references=references,
+        floor=0.0 if floor is None else _checked_floor(floor),
+        require=limits,
+        target=None if target is None else number("`target`", target, -1e40, 1e40),
+        top=1 if top is None else whole("`top`", top, 1, MOST_TOP),
     )
+    _require_one_question(settings)
+    return settings
+
+
+def _require_one_question(settings: Settings) -> None:
+    (low, high), target = settings.possible, settings.target
+    if target is not None and settings.minimize:
+        raise ValueError("with `target`, the nearest reward is the best; leave out `minimize`")
+    if target is not None and not low <= target <= high:
+        raise ValueError(f"`target` is {target:g}, outside the `bounds` of {low:g} to {high:g}; correct one")
+    if settings.top > 1 and settings.objective == "regret":
+        raise ValueError("`top` spends trials on a list, not on the best total; leave out `objective`")
+
+
+def _checked_floor(floor: float | str) -> float:
+    reading = read_number(floor.strip()) if isinstance(floor, str) else None
+    share = reading.value / (100 if reading.percent else 1) if reading else floor
+    try:
+        return number("`floor`", share, 0, 1)
+    except ValueError:
+        raise ValueError(f"`floor` is a share of each batch, such as 0.02 or 2%, not {floor}") from None
 
 
 def _checked_bounds(bounds: Sequence[float | None]) -> list[float | None]:

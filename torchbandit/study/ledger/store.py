@@ -15,15 +15,13 @@ import numpy as np
 
 from torchbandit._memory import chunks
 from torchbandit.study.ledger.candidates import Candidates
-from torchbandit.study.ledger.facts import RESULT, Batch, Facts, Step
+from torchbandit.study.ledger.facts import BETWEEN_CELLS, MEASURE, RESULT, Batch, Extra, Facts, Step
 from torchbandit.study.ledger.settings import Settings
 from torchbandit.tables.columns import Column
 
 FORMAT = 2
 APPLICATION_ID = int.from_bytes(b"TBst")
 WAIT_SECONDS = 120
-# A control character, which no cleaned cell holds.
-_BETWEEN_CELLS = "\x1f"
 _RESULT_KINDS = {
     name: "REAL" if RESULT[name].kind == "f" else "INTEGER NOT NULL" for name in RESULT.names or ()
 }
@@ -41,7 +39,10 @@ _TABLES = {
     "sheets": "digest TEXT PRIMARY KEY",
     # A batch whose file could not be put in its place after the commit, and the next attempt at that.
     "handovers": "batch INTEGER NOT NULL, failed INTEGER NOT NULL",
+    # The fields of an `Extra`: a whole column in one row, since a million rows would be slow.
+    "extras": "step INTEGER NOT NULL, name TEXT NOT NULL, results BLOB NOT NULL, cells TEXT, measures BLOB",
 }
+_NEW_FIELDS, _NEW_TABLES = ("block", "side"), ("handovers", "extras")
 
 
 @contextmanager
@@ -57,8 +58,10 @@ class Store:
     """An open transaction on a study."""
 
     def __init__(self, connection: sqlite3.Connection, version: int = FORMAT) -> None:
-        self._connection = connection
-        self._result_fields = ", ".join("0" if (n, version) == ("block", 1) else n for n in _RESULT_KINDS)
+        self._connection, self._is_old = connection, version < FORMAT
+        self._result_fields = ", ".join(
+            "0" if self._is_old and n in _NEW_FIELDS else n for n in _RESULT_KINDS
+        )
 
     @_whole_rows()
     def facts(self) -> Facts:
@@ -66,7 +69,12 @@ class Store:
         settings = next(step.detail["settings"] for step in reversed(steps) if "settings" in step.detail)
         rows = self._connection.execute(f"SELECT {self._result_fields} FROM results ORDER BY result")
         return Facts(
-            Settings(**settings), self.candidates(), steps, self._batches(steps), np.fromiter(rows, RESULT)
+            settings=Settings.stored(settings),
+            candidates=self.candidates(),
+            steps=steps,
+            batches=self._batches(steps),
+            results=np.fromiter(rows, RESULT),
+            extras=self._extras(),
         )
 
     def with_new_steps(self, facts: Facts) -> Facts:
@@ -87,7 +95,7 @@ class Store:
         return Candidates(
             **self.layout(),
             ids=np.array(ids, object),
-            cells=np.array(_BETWEEN_CELLS.join(cells).split(_BETWEEN_CELLS), object).reshape(len(ids), -1),
+            cells=np.array(BETWEEN_CELLS.join(cells).split(BETWEEN_CELLS), object).reshape(len(ids), -1),
             numbers=np.frombuffer(b"".join(numbers), "<f8").reshape(len(ids), -1),
         )
 
@@ -100,13 +108,15 @@ class Store:
         return self._connection.execute("INSERT INTO steps VALUES (NULL, ?, ?, ?)", values).lastrowid or 0
 
     def add_candidates(self, candidates: Candidates, first: int) -> None:
-        cells = map(_BETWEEN_CELLS.join, zip(*candidates.cells.T.tolist(), strict=True))
+        cells = map(BETWEEN_CELLS.join, zip(*candidates.cells.T.tolist(), strict=True))
         numbers = map(np.ndarray.tobytes, candidates.numbers.astype("<f8"))
         rows = zip(range(first, first + len(candidates)), candidates.ids, cells, numbers, strict=True)
         self._connection.executemany("INSERT INTO candidates VALUES (?, ?, ?, ?)", rows)
 
-    def add_plan(self, counts: np.ndarray, split: bool) -> None:
-        step = self.add_step("plan", split=split)
+    def add_plan(self, counts: np.ndarray, split: bool, batch_size: int | None = None) -> None:
+        step = self.add_step(
+            "plan", split=split, **({} if batch_size is None else {"batch_size": batch_size})
+        )
         rows = ((step, int(candidate), int(counts[candidate])) for candidate in np.flatnonzero(counts))
         self._connection.executemany("INSERT INTO plans VALUES (?, ?, ?)", rows)
 
@@ -123,6 +133,11 @@ class Store:
                 # Flags go as integers, which sqlite3 binds several times faster.
                 values[place :: len(varying)] = (some[name] * 1).tolist()
             self._connection.execute(start + ", ".join([row] * len(some)), values)
+
+    def add_extra(self, extra: Extra) -> None:
+        measures = None if extra.measures is None else extra.measures.tobytes()
+        values = (extra.step, extra.name, extra.results.astype("<i8").tobytes(), extra.text, measures)
+        self._connection.execute("INSERT INTO extras VALUES (?, ?, ?, ?, ?)", values)
 
     def add_sheet(self, digest: str) -> None:
         if not self.has_sheet(digest):
@@ -141,6 +156,13 @@ class Store:
     def _steps(self) -> list[Step]:
         rows = self._connection.execute("SELECT * FROM steps ORDER BY step")
         return [Step(number, when, kind, json.loads(detail)) for number, when, kind, detail in rows]
+
+    def _extras(self) -> list[Extra]:
+        rows = [] if self._is_old else self._connection.execute("SELECT * FROM extras ORDER BY rowid")
+        return [
+            Extra(step, name, np.frombuffer(results, "<i8"), text, data and np.frombuffer(data, MEASURE))
+            for step, name, results, text, data in rows
+        ]
 
     def _batches(self, steps: list[Step]) -> list[Batch]:
         rows = self._connection.execute("SELECT * FROM plans ORDER BY rowid")
@@ -187,9 +209,11 @@ def opened(path: Path, *, write: bool = False) -> Iterator[Store]:
 
 
 def _upgrade(connection: sqlite3.Connection) -> None:
-    """From format 1, which has no blocks, handovers, bounds or rows that were not run."""
-    connection.execute("ALTER TABLE results ADD COLUMN block INTEGER NOT NULL DEFAULT 0")
-    _create_table(connection, "handovers")
+    """From format 1, in the transaction of the command that writes."""
+    for name in _NEW_FIELDS:
+        connection.execute(f"ALTER TABLE results ADD COLUMN {name} INTEGER NOT NULL DEFAULT 0")
+    for table in _NEW_TABLES:
+        _create_table(connection, table)
     connection.execute(f"PRAGMA user_version = {FORMAT}")
 
 
@@ -220,7 +244,8 @@ def create(path: Path, settings: Settings, candidates: Candidates, source: str) 
             connection.execute(f"PRAGMA user_version = {FORMAT}")
             for table in _TABLES:
                 _create_table(connection, table)
-            layout = {name: getattr(candidates, name) for name in ("id_name", "numbered", "text_model")}
+            names = ("id_name", "numbered", "text_model", "references", "rules")
+            layout = {name: getattr(candidates, name) for name in names}
             layout["columns"] = [asdict(column) for column in candidates.columns]
             store = Store(connection)
             store.add_step(

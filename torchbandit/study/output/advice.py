@@ -1,4 +1,4 @@
-"""The sentences of a study's advice. A `ranking` is indexed by candidate, and its first row is the leader."""
+"""The verdict of a study's advice, and its remarks on the results."""
 
 from collections.abc import Iterator
 from enum import Enum
@@ -6,10 +6,10 @@ from enum import Enum
 import numpy as np
 import pandas as pd
 
-from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.facts import SIGNS, Facts
 from torchbandit.study.ledger.oddities import possible
 from torchbandit.study.ledger.settings import counted
-from torchbandit.study.output.status import formatter, percent
+from torchbandit.study.output.style import Style
 
 _MOST_NAMED = 3
 
@@ -29,6 +29,14 @@ class Verdict(Enum):
         "Going on is worth it: only more repeats, or a column sd, can show how much of the lead is noise.",
     )
     FEW_SUCCESSES = True, "Going on is worth it: its lead rests on very few successes."
+    PREDICTED = True, "Going on is worth it: some of the list are predictions, and have not been tried."
+    LIMIT_UNSURE = True, "Going on is worth it: more results must show that the pick meets the limits."
+    BEYOND_RANGE = (
+        True,
+        "Going on is worth it only with a wider measuring range: several leaders lie beyond the present one.",
+    )
+    NONE_ALLOWED_YET = True, "Going on is worth it: plans now seek candidates that come near the limits."
+    NONE_ALLOWED = False, "You can stop: more trials are unlikely to find one. Only new candidates can help."
     SURE = False, "You can stop: more trials are unlikely to change the winner."
     CLOSE = False, "You can stop: its rivals are so close to it that the choice hardly matters."
 
@@ -36,32 +44,33 @@ class Verdict(Enum):
         self.worth_continuing, self.reason = worth_continuing, reason
 
 
-def on_leader(ranking: pd.DataFrame, loss: float, lead: float) -> Iterator[str]:
-    leader, number = ranking.iloc[0], formatter(ranking.head(10))
-    loss *= loss > 1e-6 * lead
-    yield (
-        f"It is estimated at {number(leader['estimate'])} ({number(leader['observed'])} observed in "
-        f"{counted(leader['observations'], 'result')}), and its chance of being the best is "
-        f"{percent(leader['probability_best'])}."
-    )
-    yield (
-        f"Picking it now is expected to lose {_two_digits(loss)} against the true best; "
-        f"it leads the average candidate by {_two_digits(lead)}."
-    )
+def on_more(facts: Facts, verdict: Verdict) -> Iterator[str]:
+    """On batches that were lost or are used up, where `extend` helps."""
+    if verdict.worth_continuing is False or facts.settings.planner.eliminates or facts.capped:
+        return
+    answers = zip(facts.batches, facts.rows_by_batch, facts.pending_by_batch, strict=True)
+    lost = [
+        str(batch.number)
+        for batch, places, pending in answers
+        if len(places) and not pending.any() and np.isnan(facts.current["mean"][places]).all()
+    ]
+    # Each batch that was added since makes up for one.
+    first, *later = (step.detail["settings"]["batches"] for step in facts.steps if "settings" in step.detail)
+    if lost := lost[max([first, *later]) - first :]:
+        which = f"batch{'es' * (len(lost) > 1)} {some(lost)}"
+        yield f"Every trial of {which} failed; to make up for that, allow more batches with extend."
+    elif facts.batches_left == 0:
+        first_steps = "record the pending results, or " * bool(facts.pending.any())
+        yield f"The batches are used up; to go on, {first_steps}allow more with extend."
 
 
-def on_untried(facts: Facts, ranking: pd.DataFrame, untried: np.ndarray) -> Iterator[str]:
-    """On the likeliest of the `untried` `[K]`, if it looks as good as the leader."""
-    leader, others = ranking.iloc[0], ranking[untried[ranking.index]]
-    ahead = facts.settings.sign * (others["estimate"] - leader["estimate"]) > 0
-    others = others[ahead | (others["probability_best"] > max(0.05, leader["probability_best"] / 2))]
-    if len(others):
-        found = others["probability_best"].idxmax()
-        yield (
-            f"Promising, but not tried yet: {facts.candidates.described(found)}. It is predicted at "
-            f"{formatter(ranking.head(10))(others['estimate'][found])}, with a chance of "
-            f"{percent(others['probability_best'][found])}."
-        )
+def on_censored(facts: Facts) -> Iterator[str]:
+    if len(rows := facts.observed[facts.observed["side"] != 0]):
+        count, example = int(rows["count"].sum()), f"{SIGNS[rows['side'][0]]}{rows['mean'][0]:g}"
+        if count == 1:
+            yield f"1 result is a limit, {example}, and is used as that."
+        else:
+            yield f"{count:,} results are limits, such as {example}, and are used as that."
 
 
 def on_failures(facts: Facts, failing: np.ndarray, first: np.ndarray) -> Iterator[str]:
@@ -75,14 +84,14 @@ def on_failures(facts: Facts, failing: np.ndarray, first: np.ndarray) -> Iterato
         yield f"Mind that {ids[one]} failed in {trials[one] - results[one]:,} of its {trials[one]:,} trials."
     if failing.any():
         named = [f"{ids[one]} ({counted(trials[one], 'trial')})" for one in np.flatnonzero(failing)]
-        yield f"Ruled out for having always failed: {_some(named)}."
+        yield f"Ruled out for having always failed: {some(named)}."
 
 
 def on_odd_values(facts: Facts, is_wild: np.ndarray) -> Iterator[str]:
     if is_wild.any():
         rows = facts.observed[is_wild]
         named = [f"{row['mean']:.6g} for {facts.candidates.ids[row['candidate']]}" for row in rows]
-        yield f"Left out or toned down, as implausible: {_some(named)}. Amend a typo, or repeat the trial."
+        yield f"Left out or toned down, as implausible: {some(named)}. Amend a typo, or repeat the trial."
     if possible(facts) != facts.settings.possible:
         yield "Many results lie well outside the bounds, so the bounds are not used."
 
@@ -90,12 +99,12 @@ def on_odd_values(facts: Facts, is_wild: np.ndarray) -> Iterator[str]:
 def on_lone_totals(blocks: list[str]) -> Iterator[str]:
     if blocks:
         yield (
-            f"No candidate of {_some(blocks)} has results from another time, so a shift cannot be told "
+            f"No candidate of {some(blocks)} has results from another time, so a shift cannot be told "
             "from a difference. If these results are of one period, undo them and record them as one file."
         )
 
 
-def on_batches(terms: str | None, shifts: pd.DataFrame, dispersion: float) -> Iterator[str]:
+def on_batches(terms: str | None, shifts: pd.DataFrame, dispersion: float, style: Style) -> Iterator[str]:
     if dispersion > 1:
         yield (
             "The rows of totals scatter more than their trials explain, so intervals are up to "
@@ -105,18 +114,14 @@ def on_batches(terms: str | None, shifts: pd.DataFrame, dispersion: float) -> It
     sizes = shifts["size"][shifts["evident"]].sort_values(key=abs, ascending=False)
     if len(sizes):
         named = [
-            f"{_two_digits(abs(size))} {'higher' if size > 0 else 'lower'} in {name}"
+            f"{style.amount(abs(size))} {'higher' if size > 0 else 'lower'} in {name}"
             for name, size in sizes.items()
         ]
-        yield f"There was a shift between batches, which the ranking allows for: results were {_some(named)}."
+        yield f"There was a shift between batches, which the ranking allows for: results were {some(named)}."
     if terms is not None:
         yield f"{'Shifts and estimates' if len(sizes) else 'Estimates'} are in the terms of {terms}."
 
 
-def _some(names: list[str]) -> str:
+def some(names: list[str]) -> str:
     more = len(names) - _MOST_NAMED
     return ", ".join(names[:_MOST_NAMED]) + f" and {more:,} more" * (more > 0)
-
-
-def _two_digits(value: float) -> str:
-    return f"{float(f'{value:.2g}'):,g}"

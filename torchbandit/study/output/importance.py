@@ -18,7 +18,7 @@ def importance(candidates: Candidates, features: Features, estimates: np.ndarray
 
     Largest first. What so many groups would explain of mere noise is taken off.
     """
-    some = np.random.default_rng(0).permutation(len(estimates))[:_MOST_CANDIDATES]
+    some = np.random.default_rng(0).permutation(np.flatnonzero(~candidates.is_reference))[:_MOST_CANDIDATES]
     left, total = estimates[some] - estimates[some].mean(), estimates[some].var() * len(some)
     groups = {
         name: codes for name, codes in _groups(candidates, features, estimates, some).items() if codes.any()

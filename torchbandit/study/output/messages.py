@@ -7,8 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from torchbandit.study.intake.doubts import doubts
+from torchbandit.study.intake.results import News
+from torchbandit.study.ledger.candidates import Candidates
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.study.ledger.settings import counted
+from torchbandit.study.ledger.oddities import always_failing
+from torchbandit.study.ledger.settings import Settings, counted
+from torchbandit.study.ledger.shares import least
+from torchbandit.study.output.roles import roles_in_words
 from torchbandit.tables.table import Table
 
 log = logging.getLogger("torchbandit.study")
@@ -21,6 +26,14 @@ def tell(table: Table, outcome: str) -> None:
     log.info(outcome)
 
 
+def tell_of_start(
+    table: Table, path: Path, settings: Settings, found: Candidates, has_features: bool
+) -> None:
+    alone = "" if has_features else "\nNo column is a feature, so each is judged by its own results."
+    tell(table, f"Created {path} with {counted(len(found), 'candidate')}:\n{roles_in_words(found)}{alone}")
+    log.info(f"It has {settings}.{_shares_in_words(settings)}")
+
+
 def tell_of_plan(facts: Facts, is_new: bool, path: Path | None) -> None:
     batch, counts, settings = facts.batches[-1], facts.open_counts, facts.settings
     name = f"Batch {batch.number}" + (f" of {settings.batches}" if settings.batches else "")
@@ -29,15 +42,20 @@ def tell_of_plan(facts: Facts, is_new: bool, path: Path | None) -> None:
     if not is_new:
         log.info(f"{name} is still open, with {size} pending{where}. To go on without them, use `next`.")
         return
-    if batch.size < (settings.batch_size or 0):
+    if batch.size < (facts.steps[batch.step - 1].detail.get("batch_size") or settings.batch_size or 0):
         log.warning(f"The cap of {settings.cap} leaves too few trials to fill this batch.")
+    if (
+        counts[facts.competing & ~always_failing(facts)] < least(settings.floor, batch.size)
+    ).any() and not settings.cap:
+        log.warning("This batch is too small to give every candidate the floor.")
     earlier = facts.pending.sum() - batch.size
     waiting = f" It allows for the {counted(earlier, 'trial')} still pending from before." if earlier else ""
     log.info(f"{name}: {size}{where}.{waiting}")
 
 
-def tell_of_results(table: Table, rows: np.ndarray, facts: Facts) -> None:
-    """`rows` were read from `table`, and are the latest results in `facts`."""
+def tell_of_results(news: News, facts: Facts) -> None:
+    """The `news` are the latest results in `facts`."""
+    table, rows = news.table, news.rows
     ran = rows["count"] > 0
     failed = np.isnan(rows["mean"]) & ran
     outcome = f"Recorded {counted(rows['count'][~failed].sum(), 'result')}"
@@ -55,7 +73,32 @@ def tell_of_results(table: Table, rows: np.ndarray, facts: Facts) -> None:
         )
     table.notes += doubts(table, rows, facts)
     pending = facts.pending.sum()
-    tell(table, (f"{outcome}." if len(rows) else "Nothing new.") + f" {counted(pending, 'trial')} pending.")
+    said = [f"{outcome}."] if ran.any() or (len(rows) and not news.extras) else []
+    measured = [
+        f"{counted(len(one.results), 'value')} of {one.name}"
+        for one in news.extras
+        if one.measures is not None
+    ]
+    if measured:
+        said.append(f"Recorded {', '.join(measured)}.")
+    said = [*(said or ["Nothing new."] * (not news.extras)), f"{counted(pending, 'trial')} pending."]
+    if kept := [one.name for one in news.extras if one.measures is None]:
+        said.append(f"Kept {', '.join(kept[:10])}{', ...' * (len(kept) > 10)} for export.")
+    tell(table, " ".join(said))
+
+
+def _shares_in_words(settings: Settings) -> str:
+    """What controls and the floor get, as further sentences."""
+    share = (
+        f"{100 * settings.control_share:.3g}%"
+        if settings.control_share
+        else counted(settings.control_trials, "trial")
+    )
+    controls = "each of " * (len(settings.controls) > 1) + ", ".join(settings.controls)
+    said = f" Every batch gives at least {share} to {controls}."
+    said += f" {', '.join(settings.references)} cannot win." * bool(settings.references)
+    floor = f" Every candidate gets at least {100 * settings.floor:g}% of each batch."
+    return said * bool(settings.controls) + floor * bool(settings.floor)
 
 
 def cap_in_words(facts: Facts) -> str:

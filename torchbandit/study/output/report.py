@@ -2,6 +2,7 @@
 
 from base64 import b64encode
 from collections.abc import Callable, Iterator
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -10,75 +11,136 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.outcomes import as_study
 from torchbandit.study.ledger.settings import counted
 from torchbandit.study.output import plots
+from torchbandit.study.output.advice import Verdict
 from torchbandit.study.output.importance import importance
-from torchbandit.study.output.status import LEVEL, Status, progress, readable
+from torchbandit.study.output.status import Status, progress
+from torchbandit.study.output.style import LEVEL, Style
 
 if TYPE_CHECKING:
     from torchbandit.study.beliefs import Beliefs
 
 MARK = '<meta name="generator" content="torchbandit">'
-_MOST_ROWS, _MOST_COLUMNS, _MOST_STEPS = 15, 12, 200
+_MOST_ROWS, _MOST_SOUGHT, _MOST_COLUMNS, _MOST_STEPS = 15, 100, 12, 200
 _HEAD = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">{MARK}
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy"
   content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <style>
-body {{ font: 15px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 56rem;
-  margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }}
-h1 {{ margin-bottom: 0 }} h2 {{ margin: 2.2rem 0 0; font-size: 1.2rem }} p {{ margin: .3rem 0 .8rem }}
-.verdict {{ background: #eaf3f9; border-left: 4px solid #0072b2; padding: .8rem 1rem; white-space: pre-line }}
-.hint {{ color: #56616d }} img {{ width: 100%; break-inside: avoid }} .table {{ overflow-x: auto }}
-table {{ border-collapse: collapse; width: 100%; font-size: .88rem; font-variant-numeric: tabular-nums }}
-th, td {{ text-align: left; padding: .25rem .6rem; border-bottom: 1px solid #dde2e7; white-space: nowrap;
-  max-width: 22rem; overflow: hidden; text-overflow: ellipsis }}
+body {{ font: 15px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff; max-width: 58rem;
+  margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere }}
+h1 {{ margin: 0 0 .6rem }} h2 {{ margin: 2rem 0 0; font-size: 1.2rem }} p {{ margin: .3rem 0 .7rem }}
+h2, .hint {{ break-after: avoid }} img, tr {{ break-inside: avoid }} img {{ width: 100% }}
+.verdict {{ background: #eaf3f9; border-left: 4px solid #0072b2; padding: .6rem 1rem; margin-bottom: .8rem }}
+.verdict p {{ margin: .25rem 0 }} .answer {{ font-size: 1.2rem }} .answer, .call {{ font-weight: 600 }}
+.hint, small {{ color: #56616d }} small {{ display: block; font-weight: 400 }}
+.control {{ background: #f3f4f6 }}
+table {{ border-collapse: collapse; width: 100%; font-size: .85rem; font-variant-numeric: tabular-nums;
+  margin-top: .5rem }}
+th, td {{ text-align: left; vertical-align: top; padding: .25rem .4rem; border-bottom: 1px solid #dde2e7 }}
+th {{ vertical-align: bottom }} .wide td + td, th {{ overflow-wrap: normal }}
+.wide td:first-child {{ font-weight: 600; min-width: 6rem }} .wide small {{ min-width: 9rem }}
+@media screen and (max-width: 56rem) {{
+  .wide thead, .wide td:empty {{ display: none }}
+  .wide tr {{ display: flex; flex-wrap: wrap; padding: .4rem 0; border-bottom: 1px solid #dde2e7 }}
+  .wide td, .wide td + td {{ border: 0; padding: .1rem .45rem; overflow-wrap: anywhere }}
+  .wide td:first-child {{ flex-basis: 100% }}
+  .wide td + td::before {{ content: attr(data-name); display: block; color: #56616d; font-size: .72rem }}
+}}
+@media print {{ body {{ font-size: 10pt; margin: 0; padding: 0 }} table {{ font-size: 7.5pt }}
+  th, td {{ padding: .15rem .25rem }} .wide small {{ min-width: 6rem }} }}
 </style>"""
 
 
 def page(name: str, facts: Facts, status: Status, beliefs: "Beliefs | None") -> str:
     title = escape(name.encode(errors="replace").decode())
-    body = _body(facts, status, beliefs)
+    sections = {
+        "Ranking": _ranking(facts, status),
+        "Limits": _limits(facts, status),
+        "What matters": _importance(facts, beliefs) if beliefs else [],
+        "Feature effects": _effects(beliefs, status._style) if beliefs else [],
+        "Allocation by batch": _allocation(facts, status),
+        "Fitted against observed": _fit(facts, beliefs, status._style) if beliefs else [],
+        "History": _history(facts, beliefs, status._style),
+    }
+    body = [*_answer(facts, status)]
+    for heading, parts in sections.items():
+        if content := [*parts]:
+            body += [f"<h2>{heading}</h2>", *content]
     return "\n".join([_HEAD, f"<title>{title}</title></head><body><h1>{title}</h1>", *body, "</body></html>"])
 
 
-def _body(facts: Facts, status: Status, beliefs: "Beliefs | None") -> Iterator[str]:
+def _answer(facts: Facts, status: Status) -> Iterator[str]:
+    reasons = {verdict.reason for verdict in Verdict}
+    yield '<div class="verdict">'
+    for place, line in enumerate(status.advice.split("\n")):
+        kind = ' class="answer"' if place == 0 else ' class="call"' * (line in reasons)
+        yield f"<p{kind}>{escape(line)}</p>"
+    yield "</div>"
     yield _hint(f"{counted(len(status.ranking), 'candidate')}; {facts.settings}. {progress(status)}")
-    yield f'<p class="verdict">{escape(status.advice)}</p>'
 
-    yield "<h2>Ranking</h2>"
-    top = status.ranking[status.ranking["estimate"].notna()].head(_MOST_ROWS)
-    if len(top):
-        bars = f" Bars are {LEVEL:.0%} intervals; an estimate also draws on the other candidates." * bool(
-            beliefs
+
+def _ranking(facts: Facts, status: Status) -> Iterator[str]:
+    style = status._style
+    if not len(top := style.shown(status.ranking, _MOST_ROWS, _MOST_SOUGHT)):
+        return
+    bars = f" Bars are {LEVEL:.0%} intervals; an estimate also draws on the other candidates."
+    some = f"{len(top):,} of the {len(status.ranking):,} candidates, the best first."
+    yield _hint(
+        (some if len(top) < len(status.ranking) else "The best first.")
+        + bars * top["low"].notna().any().item()
+    )
+    table = style.readable(top)
+    rows, target = top.set_index(table["id"]), facts.settings.target
+    if "control" in top and top["difference"].notna().any():
+        name, control = style.changes(top)[0], facts.candidates.ids[facts.controls[0]]
+        changes = rows[[name, f"{name}_low", f"{name}_high", "control"]]
+        changes = changes.set_axis(["estimate", "low", "high", "control"], axis=1)
+        label, in_percent = f"{name} against {plots.short(control, 20)}", style.rates or name == "lift"
+        yield _plot(
+            "Against the control", lambda a: plots.intervals(a, changes, label, [0], in_percent), len(top)
         )
-        yield _hint(f"The best {len(top)} of {len(status.ranking):,}.{bars}")
-        yield _plot("Ranking", lambda axes: plots.intervals(axes, top.set_index("id"), "reward"), len(top))
-        described = facts.candidates.frame(facts.candidates.require(top["id"].tolist()))
-        yield _table(pd.concat([readable(top), described.iloc[:, 1 : 1 + _MOST_COLUMNS]], axis=1))
     else:
-        yield _hint("No results yet.")
+        lines = [] if target is None else [target]
+        yield _plot("Ranking", lambda a: plots.intervals(a, rows, "reward", lines, style.rates), len(top))
+    settings = [
+        facts.candidates.settings_of(one, _MOST_COLUMNS)
+        for one in facts.candidates.require(top["id"].tolist())
+    ]
+    yield _table(table, settings, top.get("control"))
 
-    yield "<h2>Allocation by batch</h2>"
-    if facts.batches:
-        yield _hint("Where the planned trials went.")
-        yield _plot("Allocation by batch", lambda axes: plots.allocation(axes, facts, status.best))
-    else:
-        yield _hint("No batch has been planned yet.")
 
-    shares = importance(facts.candidates, beliefs.fitted.features, beliefs.means) if beliefs else pd.Series()
+def _limits(facts: Facts, status: Status) -> Iterator[str]:
+    top = status._style.shown(status.ranking, _MOST_ROWS, _MOST_SOUGHT)
+    for requirement in facts.settings.require:
+        name, parts = requirement.name, ["estimate", "low", "high"]
+        rows = top[[f"{name} {part}" for part in parts]].set_axis(parts, axis=1)
+        if rows["estimate"].notna().any():
+            rows = rows.assign(control=top.get("control", False)).set_index(status._style.readable(top)["id"])
+            are_rates = as_study(facts, requirement).binary
+            ends = [end for end in requirement.ends(are_rates) if np.isfinite(end)]
+            yield _hint(f"{name} of the same candidates. The study requires {requirement}.")
+            draw = partial(
+                plots.intervals, rows=rows, label=plots.short(name), lines=ends, in_percent=are_rates
+            )
+            yield _plot(f"Limit on {name}", draw, len(rows))
+
+
+def _importance(facts: Facts, beliefs: "Beliefs") -> Iterator[str]:
+    shares = importance(facts.candidates, beliefs.fitted.features, beliefs.means)
     if len(shares := shares[shares >= 0.005].head(_MOST_ROWS)):
-        yield "<h2>What matters</h2>"
         yield _hint(
             "The share of the differences between the estimates that each column explains, curves included. "
             "A pair shows how much the effect of one column depends on the other."
         )
         yield _plot("What matters", lambda axes: plots.shares(axes, shares), len(shares))
 
-    yield "<h2>Feature effects</h2>"
-    effects = beliefs.effects(LEVEL) if beliefs else pd.DataFrame()
-    if len(effects):
+
+def _effects(beliefs: "Beliefs", style: Style) -> Iterator[str]:
+    if len(effects := beliefs.effects(LEVEL)):
         largest = effects.iloc[np.argsort(-effects["estimate"].abs().to_numpy(), kind="stable")[:20]]
         yield _hint(
             "A number from its lowest value to its highest, and a category's level against the average of "
@@ -86,40 +148,42 @@ def _body(facts: Facts, status: Status, beliefs: "Beliefs | None") -> Iterator[s
             + f" The largest 20 of {len(effects):,}."
             * (len(effects) > 20)
         )
-        yield _plot(
-            "Feature effects", lambda a: plots.intervals(a, largest, "change in reward"), len(largest)
+        draw = partial(
+            plots.intervals, rows=largest, label="change in reward", lines=[0], in_percent=style.rates
         )
-    else:
-        yield _hint("The candidates have no numbers or categories." if beliefs else "Too few results yet.")
+        yield _plot("Feature effects", draw, len(largest))
 
-    yield "<h2>Fitted against observed</h2>"
-    if beliefs:
-        estimates, explained, rows = beliefs.means, beliefs.explained(), beliefs.fitted.used.copy()
-        rows["mean"] -= beliefs.shifts()["size"].to_numpy()[beliefs.fitted.blocks.of]
-        totals = facts.totals(rows)
-        yield _hint(
-            f"A point for each candidate tried, larger with more results. One result has an estimated sd of "
-            f"{status.noise:.3g}."
-            + f" Results are put into the terms of {beliefs.terms}." * bool(beliefs.terms)
-            + " The crosses show what straight lines in the features would make of it."
-            * (explained is not None)
-        )
-        yield _plot("Fitted against observed", lambda axes: plots.fitted(axes, totals, estimates, explained))
-    else:
-        yield _hint("Too few results yet.")
 
-    yield "<h2>History</h2>"
-    if status.observations:
-        yield _plot("History of results", lambda axes: plots.history(axes, facts))
+def _allocation(facts: Facts, status: Status) -> Iterator[str]:
+    if facts.batches:
+        yield _hint("Where the planned trials went.")
+        yield _plot("Allocation by batch", lambda axes: plots.allocation(axes, facts, status.best))
+
+
+def _fit(facts: Facts, beliefs: "Beliefs", style: Style) -> Iterator[str]:
+    estimates, explained, rows = beliefs.means, beliefs.explained(), beliefs.fitted.used.copy()
+    rows["mean"] -= beliefs.shifts()["size"].to_numpy()[beliefs.fitted.blocks.of]
+    totals = facts.totals(rows)
+    yield _hint(
+        "A point for each candidate tried, larger with more results."
+        + f" One result has an estimated sd of {beliefs.noise:.3g}." * (not style.rates)
+        + f" Results are put into the terms of {beliefs.terms}." * bool(beliefs.terms)
+        + " The crosses show what straight lines in the features would make of it." * (explained is not None)
+    )
+    yield _plot(
+        "Fitted against observed", lambda a: plots.fitted(a, totals, estimates, explained, style.rates)
+    )
+
+
+def _history(facts: Facts, beliefs: "Beliefs | None", style: Style) -> Iterator[str]:
+    if len(facts.observed):
+        yield _plot("History of results", lambda axes: plots.history(axes, facts, style.rates))
     if beliefs and (shifts := beliefs.shifts())["evident"].any():
         yield _hint(f"The shift of each batch against {beliefs.terms}, for the same candidates.")
         shifts = shifts.tail(_MOST_STEPS)
+        sizes = ["+" * (size > 0) + style.amount(size) for size in shifts["size"]]
         evident = np.where(shifts["evident"], "yes", "no")
-        yield _table(
-            pd.DataFrame(
-                {"batch": shifts.index, "shift": shifts["size"].map("{:+.3g}".format), "evident": evident}
-            )
-        )
+        yield _table(pd.DataFrame({"batch": shifts.index, "shift": sizes, "evident": evident}))
     yield _table(_steps(facts).tail(_MOST_STEPS))
 
 
@@ -132,7 +196,11 @@ def _steps(facts: Facts) -> pd.DataFrame:
             count = detail["added"] + len(detail.get("restored", []))
             what[step.number] = f"{counted(count, 'candidate')} from {detail['source']}"
         elif step.kind == "record":
-            what[step.number] = f"{counted(int(recorded[step.number]), 'trial')} from {detail['source']}"
+            names = ", ".join(extra.name for extra in facts.extras if extra.step == step.number)
+            trials = counted(int(recorded[step.number]), "trial")
+            what[step.number] = (
+                f"{trials if recorded[step.number] else names or trials} from {detail['source']}"
+            )
         elif step.kind == "withdraw":
             what[step.number] = ", ".join(facts.candidates.ids[detail["withdrawn"][:50]])
         elif step.kind == "undo":
@@ -148,19 +216,22 @@ def _hint(text: str) -> str:
 
 
 def _plot(name: str, draw: Callable[[Axes], None], rows: int = 10) -> str:
-    picture = b64encode(plots.svg(draw, 0.9 + 0.2 * max(rows, 2))).decode()
-    return f'<img alt="{name}" src="data:image/svg+xml;base64,{picture}">'
+    """Drawn twice, since a wide plot shrunk to a phone cannot be read."""
+    wide, narrow = (
+        "data:image/svg+xml;base64," + b64encode(plots.svg(draw, width, 0.9 + 0.2 * max(rows, 2))).decode()
+        for width in (plots.WIDE, plots.NARROW)
+    )
+    source = f'<source media="screen and (max-width: 36rem)" srcset="{narrow}">'
+    return f'<picture>{source}<img alt="{escape(name)}" src="{wide}"></picture>'
 
 
-def _table(frame: pd.DataFrame) -> str:
-    def row(tag: str, cells: list[str]) -> str:
-        # Long cells are cut short by the style, and shown whole on hovering.
-        titles = [f' title="{escape(cell)}"' * (len(cell) > 30) for cell in cells]
-        return (
-            "<tr>"
-            + "".join(f"<{tag}{t}>{escape(c)}</{tag}>" for t, c in zip(titles, cells, strict=True))
-            + "</tr>"
-        )
-
-    rows = [row("th", list(frame.columns)), *(row("td", cells) for cells in frame.to_numpy().tolist())]
-    return f'<div class="table"><table>{"".join(rows)}</table></div>'
+def _table(frame: pd.DataFrame, remarks: list[str] | None = None, marked: pd.Series | None = None) -> str:
+    """With `remarks` below each first cell, it is a wide table, whose rows become cards on a phone."""
+    names, rows = [*map(escape, frame.columns)], []
+    for place, row in enumerate(frame.to_numpy().tolist()):
+        cells = [*map(escape, row)]
+        cells[0] += f"<small>{escape(remarks[place])}</small>" if remarks and remarks[place] else ""
+        mark = ' class="control"' * bool(marked is not None and marked.iloc[place])
+        rows.append(f"<tr{mark}>" + "".join(map('<td data-name="{}">{}</td>'.format, names, cells)) + "</tr>")
+    kind, head = ' class="wide"' * bool(remarks), "".join(f"<th>{name}</th>" for name in names)
+    return f"<table{kind}><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"

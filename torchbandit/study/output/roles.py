@@ -17,12 +17,13 @@ _OUTCOME = re.compile(r"\b(reward|yield|result|outcome|response|score|target|con
 
 def roles_in_words(candidates: Candidates) -> str:
     """A line for each column: its role, what it holds, and any doubt about that role."""
+    candidates = candidates.take(~candidates.is_reference)
     rows = [(candidates.id_name, "id", f"made up: 1 to {len(candidates):,}")] if candidates.numbered else []
     for column in candidates.columns:
         values, is_id = candidates.values.get(column.name), column.name == candidates.id_name
         role = "id" if is_id and values is None else "id and " * is_id + column.role
         summary = "" if values is None else _summary(column, values, is_id)
-        rows.append((column.name, role + ", quadratic" * column.quadratic, summary))
+        rows.append((column.name, role + ", log" * column.log + ", quadratic" * column.quadratic, summary))
     widths = [min(30, max(len(row[place]) for row in rows)) for place in (0, 1)]
     return "\n".join(f"  {a:{widths[0]}}  {b:{widths[1]}}  {c}".rstrip() for a, b, c in rows)
 
