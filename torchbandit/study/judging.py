@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.study.ledger.oddities import wild
+from torchbandit.study.ledger.oddities import blanks, wild
 from torchbandit.study.output import advice, answer
 from torchbandit.study.output.advice import Verdict
 from torchbandit.study.output.status import Status
@@ -55,6 +55,7 @@ def assess(facts: Facts) -> tuple[Status, "Beliefs | None"]:
         lines += answer.on_leader(table, style)
         lines += answer.on_limits(table.iloc[0], ranking.limits)
         lines += answer.on_control(facts, table, style)
+        lines += answer.on_breakers(facts, table)
         lines += answer.on_pick(table, style, chance=pick.chance, loss=pick.loss, lead=pick.lead)
         lines += answer.on_untried(facts, table, style)
     else:
@@ -137,7 +138,7 @@ def _verdict(facts: Facts, ranking: Ranking, beliefs: "Beliefs", pick: _Pick) ->
         return Verdict.BEYOND_RANGE
     if pick.chance >= SURE_AMONG.get(len(table), SURE):
         verdict = Verdict.SURE
-    elif pick.loss + lead <= negligible or (pick.loss <= SHARE_OF_LEAD * lead and is_clear):
+    elif pick.loss + lead <= negligible or (len(pick.rows) * pick.loss <= SHARE_OF_LEAD * lead and is_clear):
         verdict = Verdict.CLOSE
     else:
         return Verdict.OPEN
@@ -187,6 +188,7 @@ def _hangs_on_wild_values(facts: Facts, table: pd.DataFrame, rows: np.ndarray, t
 
 def _spread_is_known(facts: Facts, model: "Fitted") -> bool:
     counts, _, _, degrees = facts.totals(model.used)
+    degrees *= facts.binary | ~blanks(facts, model.used)
     if model.features.names and np.count_nonzero(counts) >= _TELLING_CANDIDATES:
         return True
     are_bare = not facts.binary and ((model.used["count"] > 1) & np.isnan(model.used["sd"])).all()

@@ -1,6 +1,6 @@
 """Fit a study's model. This is the only part of a study that knows which model that is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from torchbandit.models.totals import Totals
 from torchbandit.study.censoring import Readings, readings
 from torchbandit.study.ledger.blocks import Blocks, blocks_of
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.study.ledger.oddities import possible, tamed, two_outcomes, wild
+from torchbandit.study.ledger.oddities import blanks, possible, tamed, two_outcomes, wild
 from torchbandit.tables.columns import Features
 
 # A rate's log odds are about normal from this many expected successes, and as many failures.
@@ -44,17 +44,25 @@ def fitted(facts: Facts) -> Fitted:
     arms, rows = torch.from_numpy(np.ascontiguousarray(values)), tamed(facts, is_wild)
     read = readings(facts, rows)
     blocks, outcomes = blocks_of(read.rows, facts), two_outcomes(facts, rows)
-    places = [part for _, part in sorted(pd.Series(blocks.of).groupby(blocks.of).indices.items())]
     excess = _dispersion(facts, read.rows, blocks.of)
+    # A blank is steadier than the candidates, and would make their noise and the shifts look small.
+    quiet = torch.from_numpy(blanks(facts, rows) & (outcomes is None))
 
     def signed(pair: tuple[float, float]) -> tuple[float, float]:
         return pair if sign > 0 else (-pair[1], -pair[0])
 
-    def fit_to(read: Readings) -> Posterior:
-        vagueness = np.bincount(read.vague, read.variances, len(arms))
+    def totals(rows: np.ndarray) -> Totals:
+        found = gains(facts, rows)
+        return replace(found, scatter=found.scatter * ~quiet, degrees=found.degrees * ~quiet)[None]
+
+    def fit_to(read: Readings, of: np.ndarray) -> Posterior:
+        vagueness, places = (
+            np.bincount(read.vague, read.variances, len(arms)),
+            pd.Series(of).groupby(of).indices,
+        )
         return fit(
             arms[None],
-            (gains(facts, read.rows[part])[None] for part in places or [slice(0)]),
+            (totals(read.rows[places.get(block, slice(0))]) for block in range(max(1, len(blocks.names)))),
             columns=_columns(features),
             bounds=signed(possible(facts)),
             outcomes=outcomes and signed(outcomes),
@@ -63,13 +71,15 @@ def fitted(facts: Facts) -> Fitted:
             vagueness=torch.from_numpy(vagueness) if vagueness.any() else None,
         )
 
-    posterior = fit_to(read)
+    posterior = fit_to(read, of := _in_last_block(read.rows, blocks.of, quiet.numpy()))
+    if (moving := _moving(read.rows, blocks.of, quiet.numpy(), posterior)).any():
+        posterior = fit_to(read, of := _in_last_block(read.rows, blocks.of, quiet.numpy() & ~moving))
     if len(read.vague) and posterior.identified:
         low, high = posterior.as_given(posterior.interval(_ONE_SD).transpose(0, 1))[0].numpy()[:, read.vague]
         noise = float(posterior.unit * posterior.noise_scale())
         spreads = np.maximum((high - low) / 2, 1e-6 * float(posterior.unit))
         if better := read.revised(sign * (low + high) / 2, spreads**2, noise**2):
-            read, posterior = better, fit_to(better)
+            read, posterior = better, fit_to(better, of)
     return Fitted(
         posterior,
         features,
@@ -79,6 +89,27 @@ def fitted(facts: Facts) -> Fitted:
         blocks=blocks,
         dispersion=excess,
     )
+
+
+def _in_last_block(rows: np.ndarray, of: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    """The blocks `of` the `rows`, with all results of the `pooled` candidates `[K]` in their last one."""
+    if not pooled.any():
+        return of
+    last = pd.Series(of).groupby(rows["candidate"]).transform("max").to_numpy()
+    return np.where(pooled[rows["candidate"]], last, of)
+
+
+def _moving(rows: np.ndarray, of: np.ndarray, among: np.ndarray, posterior: Posterior) -> np.ndarray:
+    """Those `among` some candidates `[K]` that differ from block to block by at least the others' noise."""
+    moving, noise = np.zeros_like(among), float(posterior.unit * posterior.noise_scale())
+    for candidate in np.flatnonzero(among):
+        own = rows["candidate"] == candidate
+        counts, sums = (np.bincount(of[own], rows["count"][own] * part) for part in (1, rows["mean"][own]))
+        counts, means = counts[counts > 0], sums[counts > 0] / counts[counts > 0]
+        if len(counts) > 1:
+            scatter = counts @ (means - np.average(means, weights=counts)) ** 2
+            moving[candidate] = scatter > (len(counts) - 1) * noise**2 or not posterior.identified
+    return moving
 
 
 def likely_to_fail(facts: Facts, model: Fitted) -> np.ndarray:

@@ -12,7 +12,7 @@ from torchbandit.models.ridge import Ridge
 from torchbandit.study import reserving
 from torchbandit.study.beliefs import Beliefs
 from torchbandit.study.ledger.facts import Facts
-from torchbandit.study.ledger.oddities import always_failing, repeats_agree
+from torchbandit.study.ledger.oddities import always_failing, blanks, repeats_agree
 from torchbandit.study.ledger.settings import MOST_TRIALS
 from torchbandit.study.modelling import Fitted, fitted, gains, likely_to_fail
 from torchbandit.study.question import Question
@@ -48,7 +48,7 @@ def _bayesian(facts: Facts, eligible: np.ndarray, asked: int | None) -> np.ndarr
         return controls + reserved
     horizon = int(min(horizon - reserved.sum(), room.sum(dtype=float)))
     batches: int | list[int] = left
-    if fixed is not None:
+    if fixed is not None or settings.objective == "best":
         batches = _sizes(facts, size, horizon, int(controls.sum()))
         if settings.objective == "regret" and settings.batch_size is not None and settings.cap is None:
             # The winner is used after the study too, so even the last batch is worth learning from.
@@ -108,7 +108,8 @@ def _reserved(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The trials `[K]` of a batch of `size` that are not left to the policy, and the `room` left to it."""
     reserved = reserving.checks(facts, model, size, room)
-    if facts.settings.objective == "best" and repeats_agree(model.used):
+    telling = model.used[~blanks(facts, model.used)[model.used["candidate"]]]
+    if facts.settings.objective == "best" and repeats_agree(telling):
         untried = (room > reserved) & (facts.per_candidate(facts.observed) + facts.pending == 0)
         if untried.sum() > size - reserved.sum():
             return reserved, untried.astype(np.int64)

@@ -17,6 +17,7 @@ from tests.study.support import CANDIDATES, filled, read_rows, write_rows
 from torchbandit.cli import main
 from torchbandit.study import Study
 from torchbandit.study.ledger import store
+from torchbandit.study.ledger.outcomes import as_study
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")
 MANY = "id,reward\n" + "".join(f"{'ABCE'[i % 4]},{i}\n" for i in range(20_000))
@@ -55,6 +56,18 @@ def test_a_kill_in_mid_write_is_taken_back(user):
     assert user.status()["observations"] == 1 and Path("s.study").read_bytes() == before
     user.record(MANY)
     assert user.status()["observations"] == 20_001
+
+
+@posix
+def test_a_kill_during_an_upgrade_leaves_format_1(user):
+    shutil.copy(Path(__file__).with_name("format1.study"), "s.study")
+    before, history = Path("s.study").read_bytes(), user.history()
+    rows = user.file("id,reward,note\n" + "D,<1,cloudy\n" * 5000)
+    killed = start("record", "s.study", rows, first=KILLED_AFTER.format("add_extra"))
+    assert finish(killed)[0] == -signal.SIGKILL and Path("s.study").stat().st_size > len(before)
+    assert user.history() == history and Path("s.study").read_bytes() == before
+    user.do("record", rows)
+    assert format_of("s.study") == 2 and user.history()[-1]["note"] == "cloudy"
 
 
 @posix
@@ -216,6 +229,23 @@ def test_a_format_2_study_still_opens(tmp_path):
     assert [counts.sum() for counts in facts.pending_by_batch] == [2, 4]
     assert study.plan(next=True)["trial"].tolist() == [5, 6, 7, 8]
     assert study.record(pd.DataFrame({"id": ["A", "B", "C"], "reward": [10, 20, 35]}), amend=True) == 1
+
+
+def test_a_format_2_study_with_a_question_still_opens(tmp_path):
+    """It has factors, rules, controls, limits, other columns and a short batch. Never regenerate it."""
+    study = Study(shutil.copy(Path(__file__).with_name("format2_question.study"), tmp_path))
+    facts = study._facts()
+    assert facts.settings.aim.endswith("2 candidates with the reward nearest to 50, among those with g <= 2%")
+    assert (facts.settings.controls, facts.settings.floor, facts.trials_left) == (["1", "blank"], 0.1, 10)
+    assert facts.candidates.features().values[:5, -1].tolist() == [0, 1, 2, 0, 1]
+    used = study.export().query("state == 'used'")
+    assert used[["reward", "limit", "g", "lot"]].to_numpy().tolist() == [
+        [40, "", "1.5%", "007"],
+        [60, ">", "<1%", "008"],
+    ]
+    measures = as_study(facts, facts.settings.require[0]).observed
+    assert measures[["mean", "side"]].tolist() == [(1.5, 0), (1, -1)]
+    assert study.add({"kind": ["u", "v"], "dose": 1000}, combine=True) == ["6"]
 
 
 def format_of(path):

@@ -60,6 +60,19 @@ def test_wide_characters_are_shortened_by_their_width_in_plots_only(user):
     assert ids[0] in Path("report.html").read_text("utf-8")
 
 
+def test_a_report_starts_with_the_answer_and_has_no_empty_section(user):
+    user.init("id\nA\nB\nC\n", "--control", "A", "--require", 'a"&b<=1')
+    assert pictures(user) == {} and re.findall("<h2>(.*?)<", Path("report.html").read_text("utf-8")) == [
+        "History"
+    ]
+    user.record('id,count,sum,"a""&b mean"\nA,9000,180,0.5\nB,9000,270,0.4\nC,9000,400,3\n')
+    texts, page = pictures(user), Path("report.html").read_text("utf-8")
+    assert re.findall("<h2>(.*?)<", page) == ["Ranking", "Limits", "Fitted against observed", "History"]
+    assert page.index("Best so far, with a&quot;&amp;b &lt;= 1: B") < page.index("3 candidates")
+    assert "A (control)" in texts["Against the control"] and "%" in texts["History of results"]
+    assert '<tr class="control"><td data-name="id">A (control)' in page
+
+
 def test_the_report_in_a_browser(user):
     browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
     if browser is None:
@@ -81,7 +94,11 @@ def test_the_report_in_a_browser(user):
         names = page.locator(".wide td:first-child").evaluate_all("all => all.map(td => td.firstChild.data)")
         assert sorted(names) == sorted(IDS)
         assert page.locator("b, i, u, script").count() == 0
-        assert page.evaluate("document.documentElement.scrollWidth") <= 420
+        for width, media in [(320, "screen"), (900, "screen"), (680, "print")]:
+            page.set_viewport_size({"width": width, "height": 800})
+            page.emulate_media(media=media)
+            assert page.evaluate("document.documentElement.scrollWidth") <= width
+            assert page.locator("td").evaluate_all("all => all.every(td => td.scrollWidth <= td.clientWidth)")
         assert user.status()["best"] in page.locator(".verdict").inner_text()
         chromium.close()
     assert [url for url in requests if not url.startswith("data:")] == [address] and not complaints

@@ -94,6 +94,13 @@ def tamed(facts: Facts, is_wild: np.ndarray) -> np.ndarray:
     return rows[~is_wild | bad]
 
 
+def blanks(facts: Facts, rows: np.ndarray) -> np.ndarray:
+    """The references `[K]`, and the controls whose every result among `rows` is a 0 that others exceed."""
+    is_alive = facts.per_candidate(rows[(rows["mean"] != 0) | (rows["sd"] > 0)]) > 0
+    is_dead = facts.is_control & ~is_alive & (facts.per_candidate(rows) > 0) & (rows["mean"] >= 0).all()
+    return facts.candidates.is_reference | (is_dead & is_alive.any())
+
+
 def two_outcomes(facts: Facts, rows: np.ndarray) -> tuple[float, float] | None:
     """The two values that every trial of the observed `rows` has one of, such as 0 and 1, in any units."""
     if facts.binary:

@@ -12,7 +12,7 @@ from torchbandit.study.output.style import LEVEL, Style, percent
 if TYPE_CHECKING:
     from torchbandit.study.question import Limit
 
-_MOST_LISTED = 50
+_MOST_LISTED, _MOST_DESCRIBED = 50, 12
 
 
 def headline(facts: Facts, ranking: pd.DataFrame, has_leader: bool) -> Iterator[str]:
@@ -28,6 +28,8 @@ def headline(facts: Facts, ranking: pd.DataFrame, has_leader: bool) -> Iterator[
         marked = [f"{row.id}{' (untried)' * (not row.observations)}" for row in first.itertuples()]
         more = ", ..." * (len(first) > _MOST_LISTED)
         yield f"Best {len(first):,} so far{aim}: {', '.join(marked[:_MOST_LISTED])}{more}"
+        if facts.candidates.numbered:
+            yield from (f"  {facts.candidates.described(one)}" for one in first.index[:_MOST_DESCRIBED])
         if settings.require and len(first) < min(settings.top, rivals["estimate"].notna().sum()):
             yield "No other candidate seems to meet the limits."
         aim = ""
@@ -65,9 +67,20 @@ def on_limits(leader: pd.Series, limits: "Sequence[Limit]") -> Iterator[str]:
         size = f"is {how} at {estimate} ({low} to {high})" if low else "has no estimate yet"
         by_majority = (limit.low, limit.high) != limit.requirement.ends() and not limit.requirement.percent
         wanted = f"{limit.requirement}{' in most trials' * by_majority}"
-        yield f"Its {name} {size}; the chance of {wanted} is {percent(limit.chances[place])}."
+        yield f"For {name}, it {size}; the chance of {wanted} is {percent(limit.chances[place])}."
     if leader.get("probability_allowed", 1) < 0.5:
         yield "No candidate tried so far seems to meet the limits: even this one more likely breaks them."
+
+
+def on_breakers(facts: Facts, ranking: pd.DataFrame) -> Iterator[str]:
+    """On the candidate that would lead, were it not for the limits."""
+    tried = ranking[(ranking["observations"] > 0) & facts.competing[ranking.index]]
+    best = tried.iloc[facts.settings.scores(tried["estimate"].to_numpy()).argmax()]
+    if best.name != ranking.index[0] and "probability_allowed" in best and best["probability_allowed"] < 0.95:
+        yield (
+            f"{best['id']} has a better reward, but its chance of meeting the limits is "
+            f"{percent(best['probability_allowed'])}."
+        )
 
 
 def on_control(facts: Facts, ranking: pd.DataFrame, style: Style) -> Iterator[str]:

@@ -1,9 +1,10 @@
 """A study's status and plots as one page that needs no other file, no network and no script."""
 
 from base64 import b64encode
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from html import escape
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,7 +43,7 @@ table {{ border-collapse: collapse; width: 100%; font-size: .85rem; font-variant
   margin-top: .5rem }}
 th, td {{ text-align: left; vertical-align: top; padding: .25rem .4rem; border-bottom: 1px solid #dde2e7 }}
 th {{ vertical-align: bottom }} .wide td + td, th {{ overflow-wrap: normal }}
-.wide td:first-child {{ font-weight: 600; min-width: 6rem }} .wide small {{ min-width: 9rem }}
+.wide td:first-child {{ font-weight: 600; min-width: 8rem }}
 @media screen and (max-width: 56rem) {{
   .wide thead, .wide td:empty {{ display: none }}
   .wide tr {{ display: flex; flex-wrap: wrap; padding: .4rem 0; border-bottom: 1px solid #dde2e7 }}
@@ -51,7 +52,7 @@ th {{ vertical-align: bottom }} .wide td + td, th {{ overflow-wrap: normal }}
   .wide td + td::before {{ content: attr(data-name); display: block; color: #56616d; font-size: .72rem }}
 }}
 @media print {{ body {{ font-size: 10pt; margin: 0; padding: 0 }} table {{ font-size: 7.5pt }}
-  th, td {{ padding: .15rem .25rem }} .wide small {{ min-width: 6rem }} }}
+  th, td {{ padding: .15rem .25rem }} }}
 </style>"""
 
 
@@ -76,7 +77,8 @@ def page(name: str, facts: Facts, status: Status, beliefs: "Beliefs | None") -> 
 def _answer(facts: Facts, status: Status) -> Iterator[str]:
     reasons = {verdict.reason for verdict in Verdict}
     yield '<div class="verdict">'
-    for place, line in enumerate(status.advice.split("\n")):
+    # Indented lines describe candidates, as the table below does.
+    for place, line in enumerate(line for line in status.advice.split("\n") if not line.startswith(" ")):
         kind = ' class="answer"' if place == 0 else ' class="call"' * (line in reasons)
         yield f"<p{kind}>{escape(line)}</p>"
     yield "</div>"
@@ -87,30 +89,33 @@ def _ranking(facts: Facts, status: Status) -> Iterator[str]:
     style = status._style
     if not len(top := style.shown(status.ranking, _MOST_ROWS, _MOST_SOUGHT)):
         return
-    bars = f" Bars are {LEVEL:.0%} intervals; an estimate also draws on the other candidates."
+    bars = f" Bars and ranges are {LEVEL:.0%} intervals; an estimate also draws on the other candidates."
     some = f"{len(top):,} of the {len(status.ranking):,} candidates, the best first."
     yield _hint(
         (some if len(top) < len(status.ranking) else "The best first.")
         + bars * top["low"].notna().any().item()
     )
-    table = style.readable(top)
-    rows, target = top.set_index(table["id"]), facts.settings.target
-    if "control" in top and top["difference"].notna().any():
+    table, target = style.readable(top), facts.settings.target
+    places = facts.candidates.require(top["id"].tolist())
+    # A blank would squeeze all others into a corner.
+    rows = top.set_index(table["id"])[facts.competing[places] | ~facts.competing[places].any()]
+    if "control" in top and top["difference"].notna().any() and target is None:
         name, control = style.changes(top)[0], facts.candidates.ids[facts.controls[0]]
         changes = rows[[name, f"{name}_low", f"{name}_high", "control"]]
         changes = changes.set_axis(["estimate", "low", "high", "control"], axis=1)
         label, in_percent = f"{name} against {plots.short(control, 20)}", style.rates or name == "lift"
         yield _plot(
-            "Against the control", lambda a: plots.intervals(a, changes, label, [0], in_percent), len(top)
+            "Against the control", lambda a: plots.intervals(a, changes, label, [0], in_percent), len(rows)
         )
     else:
         lines = [] if target is None else [target]
-        yield _plot("Ranking", lambda a: plots.intervals(a, rows, "reward", lines, style.rates), len(top))
-    settings = [
-        facts.candidates.settings_of(one, _MOST_COLUMNS)
-        for one in facts.candidates.require(top["id"].tolist())
-    ]
-    yield _table(table, settings, top.get("control"))
+        yield _plot("Ranking", lambda a: plots.intervals(a, rows, "reward", lines, style.rates), len(rows))
+    # Each interval stands below its figure, and a candidate's settings below its id.
+    below = {"id": [facts.candidates.settings_of(one, _MOST_COLUMNS) for one in places]}
+    for figure, interval in pairwise([*table.columns]):
+        if interval.endswith("interval"):
+            below[figure] = table.pop(interval).tolist()
+    yield _table(table, below, top.get("control"))
 
 
 def _limits(facts: Facts, status: Status) -> Iterator[str]:
@@ -122,7 +127,7 @@ def _limits(facts: Facts, status: Status) -> Iterator[str]:
             rows = rows.assign(control=top.get("control", False)).set_index(status._style.readable(top)["id"])
             are_rates = as_study(facts, requirement).binary
             ends = [end for end in requirement.ends(are_rates) if np.isfinite(end)]
-            yield _hint(f"{name} of the same candidates. The study requires {requirement}.")
+            yield _hint(f"The study requires {requirement}. These are the same candidates.")
             draw = partial(
                 plots.intervals, rows=rows, label=plots.short(name), lines=ends, in_percent=are_rates
             )
@@ -225,13 +230,20 @@ def _plot(name: str, draw: Callable[[Axes], None], rows: int = 10) -> str:
     return f'<picture>{source}<img alt="{escape(name)}" src="{wide}"></picture>'
 
 
-def _table(frame: pd.DataFrame, remarks: list[str] | None = None, marked: pd.Series | None = None) -> str:
-    """With `remarks` below each first cell, it is a wide table, whose rows become cards on a phone."""
-    names, rows = [*map(escape, frame.columns)], []
-    for place, row in enumerate(frame.to_numpy().tolist()):
-        cells = [*map(escape, row)]
-        cells[0] += f"<small>{escape(remarks[place])}</small>" if remarks and remarks[place] else ""
-        mark = ' class="control"' * bool(marked is not None and marked.iloc[place])
-        rows.append(f"<tr{mark}>" + "".join(map('<td data-name="{}">{}</td>'.format, names, cells)) + "</tr>")
-    kind, head = ' class="wide"' * bool(remarks), "".join(f"<th>{name}</th>" for name in names)
+def _table(
+    frame: pd.DataFrame, below: Mapping[str, list[str]] | None = None, marked: pd.Series | None = None
+) -> str:
+    """With small print `below` the cells of some columns it is wide, and its rows become cards on a phone."""
+
+    def cell(name: str, place: int) -> str:
+        small = (
+            f"<small>{escape(below[name][place])}</small>"
+            if below and name in below and below[name][place]
+            else ""
+        )
+        return f'<td data-name="{escape(name)}">{escape(frame[name].iloc[place])}{small}</td>'
+
+    marks = [' class="control"' * bool(marked is not None and marked.iloc[i]) for i in range(len(frame))]
+    rows = [f"<tr{mark}>{''.join(cell(name, i) for name in frame)}</tr>" for i, mark in enumerate(marks)]
+    kind, head = ' class="wide"' * bool(below), "".join(f"<th>{escape(name)}</th>" for name in frame)
     return f"<table{kind}><thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table>"
