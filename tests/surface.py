@@ -56,7 +56,11 @@ def public_objects():
 def parameters(item):
     function = item.__init__ if inspect.isclass(item) else getattr(item, "__func__", item)
     found = inspect.signature(function).parameters.values() if inspect.isfunction(function) else []
-    return [one.replace(annotation=one.empty) for one in found if one.name not in ("self", "cls")]
+    return [
+        one.replace(annotation=one.empty)
+        for one in found
+        if one.name not in ("self", "cls") and one.name[0] != "_"
+    ]
 
 
 def members(item):
