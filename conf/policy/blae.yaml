@@ -6,3 +6,5 @@ noise_scale: null  # null is the environment's
 theta_bound: 1.0
 criterion: D  # or G
 solver: autograd  # or newton
+width_scale: 1.0  # multiplies the thresholds; below 1 gives up the guarantee
+batches: null  # null is the paper's grid; or a number, or a list of sizes

@@ -5,12 +5,15 @@ Past a work limit, the largest distance between arms is replaced by an upper bou
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbandit._options import choice, number, positive
+from torchbandit._state import State
+from torchbandit._tensors import as_values, reject
 from torchbandit.design import optimal_design
 from torchbandit.design.approximate import SOLVERS
 from torchbandit.models.diameter import diameter
@@ -18,13 +21,20 @@ from torchbandit.models.ridge import Ridge
 from torchbandit.models.totals import Totals
 from torchbandit.policies.base import Policy
 from torchbandit.policies.elimination.steps import survivors
-from torchbandit.policies.parts.allocation import best_among, cut, only, round_up
+from torchbandit.policies.parts.allocation import apportion, best_among, cut, only, round_up
 from torchbandit.policies.parts.confidence import failure_chance
-from torchbandit.policies.parts.schedule import max_batches, phase_size
+from torchbandit.policies.parts.schedule import Schedule, max_batches, phase_size, phase_sizes
+
+
+def _add_width_scale_and_batches(state: State) -> None:
+    state.setdefault("width_scale", 1.0)
+    state.setdefault("batch_sizes", None)
 
 
 class BLAE(Policy):
     """Regularised optimal design with arm elimination, in at most 1 + ceil(log2 log2 T) batches.
+
+    To vary it, a subclass replaces `next_batch_size` or `elimination_threshold`.
 
     Args:
         regularization: the ridge, lambda.
@@ -35,7 +45,12 @@ class BLAE(Policy):
         theta_bound: a bound on the norm of theta.
         criterion: "D" or "G", for each batch's design.
         solver: "autograd" or "newton".
+        width_scale: multiplies the thresholds; below 1 gives up the guarantee.
+        batches: a number of batches, whose sizes grow as the paper's do; or a list of sizes that add
+            up to the horizon. Either is kept to exactly. None is the paper's grid, which rounds up.
     """
+
+    state_upgrades = (_add_width_scale_and_batches,)
 
     def __init__(
         self,
@@ -50,6 +65,8 @@ class BLAE(Policy):
         theta_bound: float = 1.0,
         criterion: str = "D",
         solver: str = "autograd",
+        width_scale: float = 1.0,
+        batches: int | Sequence[int] | None = None,
     ) -> None:
         super().__init__(arms, horizon, seed=seed)
         self.regularization = positive("regularization", regularization)
@@ -61,24 +78,31 @@ class BLAE(Policy):
         self.theta_bound = number("theta_bound", theta_bound, 0)
         self.criterion = choice("criterion", criterion, ("D", "G"))
         self.solver = choice("solver", solver, SOLVERS)
+        self.width_scale = positive("width_scale", width_scale)
+        given = Schedule(self.horizon, batches)
+        self.batch_sizes = given.sizes or (phase_sizes(self.horizon, given.count) if given.count else None)
         self.leader = torch.zeros_like(self.rounds)
 
     def plan(self) -> Tensor:
-        size = phase_size(self.horizon, self.batch_index + 1)
+        size = self._per_run("next_batch_size()", self.next_batch_size())
+        reject("next_batch_size()", size, (size <= 0) & (self.remaining > 0), "must be above 0")
+        size = size.clamp_min(1)
         rate = self._rate()
         design = optimal_design(
             self.arms, self.regularization / (rate * size), self.criterion, self.solver, mask=self.in_play
         )
         self.stats["design_gap"] = design.gap
         shares = rate[:, None] * design.weights + only(self.leader, 1 - rate, self.arms.shape[-2])
-        return cut(round_up(size[:, None] * shares), self.remaining, first=self.leader)
+        counts = apportion(shares, round_up(size)) if self.batch_sizes else round_up(size[:, None] * shares)
+        return cut(counts, self.remaining, first=self.leader)
 
     def update(self, batch: Totals) -> None:
         # This batch alone: earlier rewards chose its arms, so they would break Lemma 1.
         estimate = Ridge(self.arms, batch.counts, batch.sums, self.regularization)
         means = estimate.means()
         leader = best_among(means, self.in_play)
-        threshold = diameter(self.arms, estimate.whitener, self.in_play) * self._beta()
+        threshold = self._per_run("elimination_threshold()", self.elimination_threshold(estimate))
+        reject("elimination_threshold()", threshold, threshold < 0, "must be at least 0")
         close = survivors(means, threshold[:, None] / 2, self.in_play)  # Within the threshold of the leader.
 
         played = batch.counts.any(-1)
@@ -88,6 +112,22 @@ class BLAE(Policy):
 
     def recommend(self) -> Tensor:
         return self.leader
+
+    def next_batch_size(self) -> Tensor:
+        """The pulls `[runs]` of the batch that follows `batch_index` others; they need not be whole."""
+        if self.batch_sizes is None:
+            return phase_size(self.horizon, self.batch_index + 1)
+        last = len(self.batch_sizes) - 1
+        sizes = self.rounds.new_tensor(self.batch_sizes)[self.batch_index.clamp_max(last)]
+        return torch.where(self.batch_index < last, sizes, self.remaining).to(self.arms.dtype)
+
+    def elimination_threshold(self, estimate: Ridge) -> Tensor:
+        """How far `[runs]` an arm may trail the leader and stay, by the `estimate` of the latest batch."""
+        return self.width_scale * diameter(self.arms, estimate.whitener, self.in_play) * self._beta()
+
+    def _per_run(self, name: str, values: Any) -> Tensor:
+        """What a subclass's method returned, checked, `[runs]`."""
+        return as_values(name, values, self.rounds.shape, self.arms.device, broadcast=True)
 
     def _rate(self) -> Tensor:
         """c for the coming batch, `[runs]`."""
@@ -99,7 +139,8 @@ class BLAE(Policy):
     def _beta(self) -> Tensor:
         """min(beta_1, beta_2) of Lemma 2, `[runs]`, in logs since (15/64)^(d-1) underflows."""
         dim = self.arms.shape[-1]
-        log_risk = math.log(max_batches(self.horizon) / self.delta)
+        batches = len(self.batch_sizes) if self.batch_sizes else max_batches(self.horizon)
+        log_risk = math.log(batches / self.delta)
         log_cover = math.log(8 * math.pi * dim) + (dim - 1) * math.log(64 / 15) + 2 * log_risk
         active = self.in_play.sum(-1).to(self.arms.dtype)
         log_pairs = (active * (active - 1)).clamp_min(1).log() + log_risk

@@ -13,6 +13,13 @@ def round_up(pulls: Tensor) -> Tensor:
     return (pulls - slack).ceil().clamp(0, 2**53).long()
 
 
+def apportion(shares: Tensor, size: Tensor) -> Tensor:
+    """Counts `[..., K]` that add up to `size` `[...]`, each within 1 of its part by `shares` `[..., K]`."""
+    reached = shares.cumsum(-1)
+    reached = (reached / reached[..., -1:] * size.unsqueeze(-1)).round().long()
+    return reached.diff(dim=-1, prepend=torch.zeros_like(reached[..., :1]))
+
+
 def cut(counts: Tensor, budget: Tensor, first: Tensor | None = None) -> Tensor:
     """Cut counts `[..., K]` to `budget` `[...]`, serving arm `first` `[...]`, then by index."""
     if first is not None:

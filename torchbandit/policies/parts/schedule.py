@@ -2,17 +2,33 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchbandit._options import number, whole
 from torchbandit._state import Stateful
+from torchbandit.policies.parts.allocation import apportion
+
+MOST_PHASES = 10**5
+_PLAIN: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
 
 
 def phase_size(horizon: int, phase: Tensor) -> Tensor:
     """T^(1 - 2^-l) `[...]`, for phases l `[...]` counted from 1."""
     return horizon ** (1 - 0.5 ** phase.double())
+
+
+def phase_sizes(horizon: int, count: int) -> list[int]:
+    """`count` sizes that add up to `horizon`, and grow as `phase_size` does: as S^(1 - 2^-l), for some S."""
+    spare = horizon - count  # Every batch has one pull to begin with.
+    powers = 1 - 0.5 ** torch.arange(1, whole("batches", count, 1, MOST_PHASES) + 1, **_PLAIN)
+    low, high = 0.0, 2 * math.log(horizon)
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if (middle * powers).exp().sum() < horizon else (low, middle)
+    return (1 + apportion((high * powers).expm1() + 1e-9, torch.tensor(spare, device="cpu"))).tolist()
 
 
 def max_batches(horizon: int) -> int:
