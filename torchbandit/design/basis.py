@@ -89,6 +89,12 @@ def find_basis(
     return Basis(whitener, inverse, projected, spanned, scale, log_volume, rank, resolution)
 
 
+def rank_of(arms: Tensor, given: torch.dtype) -> Tensor:
+    """The rank `[n]` of arms `[n, K, d]`, as a design judges it at the dtype `given`."""
+    everything = torch.ones_like(arms[..., 0], dtype=torch.bool)
+    return find_basis(arms, everything, arms.new_zeros(len(arms)), None, given).rank
+
+
 def gram_root(arms: Tensor, weights: Tensor) -> Tensor:
     """R `[n, d, d]` with R^T R = sum_i w_i x_i x_i^T, accurate even where that is singular."""
     scale, unit = _unit_diagonal(gram(arms, weights))

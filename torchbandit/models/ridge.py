@@ -1,7 +1,5 @@
 """The ridge estimate that every linear policy shares."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -14,7 +12,7 @@ class Ridge:
     Args:
         arms: `[..., K, d]`, float64.
         counts, sums: `[..., K]`.
-        regularization: lambda, above 0.
+        regularization: lambda, above 0: a number, or `[...]`.
 
     Attributes:
         theta: V^-1 sum_i s_i x_i, `[..., d]`.
@@ -23,7 +21,9 @@ class Ridge:
         log_det: log det V, `[...]`.
     """
 
-    def __init__(self, arms: Tensor, counts: Tensor, sums: Tensor, regularization: float = 1.0) -> None:
+    def __init__(
+        self, arms: Tensor, counts: Tensor, sums: Tensor, regularization: float | Tensor = 1.0
+    ) -> None:
         self.arms = arms
         factor = _factor(arms, counts.to(arms.dtype), regularization)
         self.whitener = torch.linalg.solve_triangular(factor, identity(factor), upper=True)
@@ -39,13 +39,15 @@ class Ridge:
         return squared_norms(self.arms, self.whitener).sqrt_()
 
 
-def _factor(arms: Tensor, counts: Tensor, regularization: float) -> Tensor:
+def _factor(arms: Tensor, counts: Tensor, regularization: float | Tensor) -> Tensor:
     """Upper triangular R with R^T R = V."""
-    matrix = gram(arms, counts) + regularization * identity(arms)
+    prior = regularization[..., None, None] if isinstance(regularization, Tensor) else regularization
+    ridge = prior * identity(arms)
+    matrix = gram(arms, counts) + ridge
     factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
     pivots = factor.diagonal(dim1=-2, dim2=-1).square() / matrix.diagonal(dim1=-2, dim2=-1)
     if not failed.any() and (pivots > 1e4 * torch.finfo(arms.dtype).eps).all():
         return factor
     # The ridge was lost in rounding beside huge counts. QR works on square roots and keeps it.
-    ridge = (math.sqrt(regularization) * identity(arms)).expand_as(matrix)
-    return torch.linalg.qr(torch.cat([counts.sqrt().unsqueeze(-1) * arms, ridge], -2), mode="r").R
+    roots = [counts.sqrt().unsqueeze(-1) * arms, ridge.sqrt().expand_as(matrix)]
+    return torch.linalg.qr(torch.cat(roots, -2), mode="r").R

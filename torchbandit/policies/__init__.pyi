@@ -6,6 +6,7 @@ from .elimination.e4 import E4 as E4
 from .elimination.hanna import Hanna as Hanna
 from .elimination.phaelimd import PhaElimD as PhaElimD
 from .elimination.ruan import Ruan as Ruan
+from .elimination.soft_blae import SoftBLAE as SoftBLAE
 from .elimination.zhang import Zhang as Zhang
 from .linear.lints import LinTS as LinTS
 from .linear.linucb import LinUCB as LinUCB
