@@ -1,4 +1,4 @@
-"""Compare Lookahead with its rivals: `python -m experiments.planners`."""
+"""Compare Lookahead and Soft BLAE with their rivals: `python -m experiments.planners`."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -9,22 +9,24 @@ from pathlib import Path
 import numpy as np
 
 import torchbandit as tb
-from experiments.reports.markdown import geometric_mean, mean_and_error, standard_error, table
+from experiments.reports.markdown import geometric_mean, mean_and_error, ratio, table
+from experiments.reports.methods import METHODS, named
 from experiments.runner.command import guarded, parser
 from experiments.runner.grid import Choice, Grid, fill
-from experiments.runner.settings import END_OF_OPTIMISM, HORIZON, METHODS, PAPER_SETTINGS, TABLES, random_arms
+from experiments.runner.settings import END_OF_OPTIMISM, HORIZON, PAPER_SETTINGS, TABLES, random_arms
 from torchbandit._options import choice
 
-PLANNERS = {name: METHODS[name] for name in ("lookahead", "batched_ts")}
-RIVALS = PLANNERS | {"blae": METHODS["blae"]}
+PLANNERS = named("lookahead", "batched_ts")
+RIVALS = PLANNERS | named("soft_blae", "blae_tuned", "blae")
 # LinTS is told the prior: a uniform theta has a variance of a third.
 EVERYONE = RIVALS | {"lints": replace(METHODS["lints"], on_env={"uniform": {"policy.regularization": 3.0}})}
+AGAINST = ("lookahead", "blae")
 PLATES = {"horizon": 4 * 48, "policy.batches": [48] * 4, "policy.objective": "best"}
 
 
 @dataclass(frozen=True)
 class Section:
-    """One table of the report: `figure` of each method, the first against the others."""
+    """One table of the report: `figure` of each method, and those in `AGAINST` over the others."""
 
     title: str
     grid: Grid
@@ -52,22 +54,12 @@ def compare(parts: Sequence[Section], folder: Path, redo: Sequence[str] = ()) ->
     """The report as Markdown. Simulates what `folder` lacks, and the methods in `redo` afresh."""
     fill([section.grid for section in parts], folder, redo)
     blocks = [
-        "# Lookahead and its rivals",
+        "# Lookahead, Soft BLAE and their rivals",
         f"torchbandit {tb.__version__}, seed {parts[0].grid.seed}. Mean ± standard error (95th percentile) "
         f"over {parts[0].grid.runs} runs, on instances that all methods share. T={HORIZON:,} unless stated.",
         *(f"## {section.title}\n\n{_table(section.grid, section.figure)}" for section in parts),
     ]
     return "\n\n".join(blocks) + "\n"
-
-
-def ratio(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
-    """The geometric mean over settings of the ratio of means, and its standard error, for `[settings, runs]`.
-
-    Run i of two settings shares its random streams, so errors are pooled by run, not by setting.
-    """
-    value = geometric_mean(ours.mean(-1) / theirs.mean(-1))
-    influence = ours / ours.mean(-1, keepdims=True) - theirs / theirs.mean(-1, keepdims=True)
-    return value, float(value * standard_error(influence.mean(0)))
 
 
 def _table(grid: Grid, figure: str) -> str:
@@ -81,13 +73,21 @@ def _table(grid: Grid, figure: str) -> str:
     ]
     if figures.mean(-1).all():
         rows.append(["geometric mean", *(f"{geometric_mean(row):,.{digits}f}" for row in figures.mean(-1))])
-        ratios = ("{:.3f} ± {:.3f}".format(*ratio(figures[0], theirs)) for theirs in figures[1:])
-        rows.append(["Lookahead over this", "", *ratios])
+        rows += [_ratios(grid, figure, name) for name in AGAINST if name in grid.methods]
     return table(["setting", *(method.label for method in grid.methods.values())], rows)
 
 
+def _ratios(grid: Grid, figure: str, name: str) -> list[str]:
+    figures = grid.figures(figure)
+    cells = (
+        "" if other == name else "{:.3f} ± {:.3f}".format(*ratio(figures[name], theirs))
+        for other, theirs in figures.items()
+    )
+    return [f"{grid.methods[name].label} over this", *cells]
+
+
 def main(words: Sequence[str] | None = None) -> int:
-    description = "Compare Lookahead with its rivals. Run it again to resume."
+    description = "Compare Lookahead and Soft BLAE with their rivals. Run it again to resume."
     flags = parser("python -m experiments.planners", description, "outputs/planners", 200)
     files = ", ".join(f"{name}.csv" for name in TABLES)
     flags.add_argument("--data", type=Path, help=f"a folder with {files} (default: leave the tables out)")

@@ -25,7 +25,7 @@ COMMANDS = (
     "torchbandit.cli",
     *(
         f"experiments.{name}"
-        for name in ("compare", "paper", "planners", "neural", "replay", "trust", "bench")
+        for name in ("compare", "paper", "planners", "guarantee", "neural", "replay", "trust", "bench")
     ),
 )
 

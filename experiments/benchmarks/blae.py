@@ -1,4 +1,4 @@
-"""Speed and memory of BLAE."""
+"""Speed and memory of BLAE, and the speed of Soft BLAE beside it."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,6 +11,12 @@ from experiments.benchmarks.peers import numpy_blae
 from experiments.runner.settings import HORIZON
 
 _RUNS, _PEER_RUNS = 100, 10
+_SOFT_CASES = (
+    (tb.envs.uniform, 50, 5, 1),
+    (tb.envs.uniform, 50, 5, _RUNS),
+    (tb.envs.gaussian, 400, 10, _RUNS),
+    (tb.envs.gaussian, 20_000, 10, 10),
+)
 
 
 def measure() -> Iterator[Row]:
@@ -21,6 +27,15 @@ def measure() -> Iterator[Row]:
         measured = f"{peer / ours:.0f}x ({1e3 * ours:.1f} ms a run against {1e3 * peer:.0f} ms)"
         case = f"BLAE, {_RUNS} runs, K={num_arms}, d={dim}"
         yield case, "10x faster than NumPy with CVXPY", measured, peer / ours >= 10
+
+    for generate, num_arms, dim, runs in _SOFT_CASES:
+        problem = generate(num_arms, dim, runs=runs)
+        soft, plain = seconds(partial(_play_soft, problem), partial(_play, problem, HORIZON), repeats=3)
+        case = f"Soft BLAE, {runs} run{'s' * (runs > 1)}, {generate.__name__}, K={num_arms:,}, d={dim}"
+        measured = (
+            f"{soft / plain:.2f}x ({1e3 * soft / runs:.1f} ms a run against {1e3 * plain / runs:.1f} ms)"
+        )
+        yield case, "at most 2x BLAE's time", measured, soft <= 2 * plain
 
     times = seconds(partial(_play, env, 10**9), partial(_play, env, 10**5), repeats=3)
     memory = [peak_bytes(_simulation, 400, 10, _RUNS, horizon) for horizon in (10**9, 10**5)]
@@ -40,6 +55,10 @@ def measure() -> Iterator[Row]:
 
 def _play(env: "tb.envs.Environment", horizon: int) -> None:
     tb.simulate(tb.policies.BLAE(env.arms, horizon), env)
+
+
+def _play_soft(env: "tb.envs.Environment") -> None:
+    tb.simulate(tb.policies.SoftBLAE(env.arms, HORIZON), env)
 
 
 def _play_peer(env: "tb.envs.Environment") -> None:

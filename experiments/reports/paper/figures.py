@@ -10,24 +10,15 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
 import torchbandit as tb
 from experiments.reports.markdown import geometric_mean
+from experiments.reports.methods import COLOURS, METHODS
 from experiments.reports.paper.plan import Plan
 from experiments.runner.grid import Grid
 from experiments.runner.outcomes import FORMAT, Outcome
-from experiments.runner.settings import METHODS
 from torchbandit.tracking.curves import BAND, Curve
 from torchbandit.tracking.plots import draw_curves
 
-# The methods whose curves are drawn. Two settings of one algorithm share a colour.
-_STYLES = {
-    "blae": ("#0b5cad", "-"),
-    "e4": ("#c8372d", "--"),
-    "e4_gamma1": ("#c8372d", "-"),
-    "phaelimd": ("#c77c00", "-"),
-    "rs_oful": ("#7d4fa8", "--"),
-    "rs_oful_textbook": ("#7d4fa8", "-"),
-    "batched_ts": ("#1793a8", "-"),
-    "lookahead": ("#14803c", "-"),
-}
+_DASHED = ("blae_tuned", "e4", "rs_oful")
+_STYLES = {name: (colour, "--" if name in _DASHED else "-") for name, colour in COLOURS.items()}
 _GREY = "#666666"
 _UNCHECKED = {"ruan", "zhang"}
 

@@ -1,0 +1,29 @@
+"""The methods that the reports compare: the paper's, and two that improve on BLAE."""
+
+from experiments.runner import settings
+from experiments.runner.grid import Choice
+
+# As good as any in `python -m experiments.guarantee tuning`. It has no guarantee.
+TUNED_WIDTH = 0.1
+
+METHODS = settings.METHODS | {
+    "blae_tuned": Choice("BLAE, tuned", {"policy": "blae", "policy.width_scale": TUNED_WIDTH}),
+    "soft_blae": Choice("Soft BLAE", {"policy": "soft_blae"}),
+}
+# Of those whose curves are drawn. Two settings of one algorithm share a colour.
+COLOURS = {
+    "blae": "#0b5cad",
+    "blae_tuned": "#0b5cad",
+    "soft_blae": "#c2187a",
+    "e4": "#c8372d",
+    "e4_gamma1": "#c8372d",
+    "phaelimd": "#c77c00",
+    "rs_oful": "#7d4fa8",
+    "rs_oful_textbook": "#7d4fa8",
+    "batched_ts": "#1793a8",
+    "lookahead": "#14803c",
+}
+
+
+def named(*names: str) -> dict[str, Choice]:
+    return {name: METHODS[name] for name in names}
