@@ -32,6 +32,7 @@ PLANNERS = {
     "lookahead": Planner("Lookahead"),
     "batched_ts": Planner("BatchedThompson"),
     "blae": Planner("BLAE", eliminates=True),
+    "soft_blae": Planner("SoftBLAE", eliminates=True),
 }
 
 
