@@ -54,8 +54,9 @@ def draw(filled: Sequence[Grid]) -> Figure:
         f"Each length, at T = $10^{{{math.log10(_horizon(longest)):g}}}$", loc="left", fontweight="bold"
     )
     left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    note = f"Sphere arms, K={NUM_ARMS}, d={DIM}. Means of {longest.runs} runs ± one standard error"
+    handles, labels = left.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False, handlelength=3.5)
+    note = f"Sphere arms, K={NUM_ARMS}, d={DIM}. Means of {longest.runs} runs ± one standard error. Dashed: no guarantee"
     figure.suptitle(note, fontsize="medium")
     return figure
 

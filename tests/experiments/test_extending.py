@@ -48,7 +48,7 @@ def scalars(folder, tag):
 
 def test_each_example_is_short():
     lengths = [text.count("\n") for language, text in BLOCKS if language == "python"]
-    assert len(lengths) == 5 and max(lengths) <= 32
+    assert len(lengths) == 6 and max(lengths) <= 32
 
 
 def test_the_policy_halves_the_arms_and_is_compared_with_blae(walkthrough):
@@ -57,6 +57,15 @@ def test_the_policy_halves_the_arms_and_is_compared_with_blae(walkthrough):
     assert [event.value for event in scalars(run, "state/active_arms")][:6] == [25, 13, 7, 4, 2, 1]
     assert scalars(run, "state/cutoff")
     assert re.search(r"\| halving \| 10 \|.* to .*\| 10 \|", printed[1])
+
+
+def test_the_variant_of_blae_doubles_its_batches_and_drops_arms(run, tmp_path):
+    (text,) = (text for _, text in BLOCKS if text.startswith("# doubling.py"))
+    (tmp_path / "doubling.py").write_text(text)
+    words = ["policy=blae", "policy._target_=doubling.Doubling", "horizon=6300", "runs=2", "logger=[]"]
+    assert run(*words, "hydra.run.dir=out")[0] == 0 and text.count("\n") <= 10
+    assert summary(tmp_path / "out")["batches"] == [6, 6]
+    assert max(summary(tmp_path / "out")["regret"]) < 2000
 
 
 def test_the_logger_records_blae_on_the_environment(walkthrough):

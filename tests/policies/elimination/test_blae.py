@@ -118,3 +118,53 @@ def test_regret_is_near_an_independent_implementations():
     assert float(tb.simulate(tb.policies.BLAE(env.arms, 100_000), env).regret.mean()) == pytest.approx(
         5100, rel=0.1
     )
+
+
+def test_width_scale_multiplies_the_threshold_and_drops_more_arms():
+    env = tb.envs.uniform(30, 3)
+    policies = [tb.policies.BLAE(env.arms, 10**5, width_scale=scale) for scale in (1, 0.1)]
+    for policy in policies:
+        next(batches_of(policy, env))
+    wide, narrow = (float(policy.diagnostics()["threshold"]) for policy in policies)
+    assert narrow == pytest.approx(wide / 10) and policies[1].active.sum() < policies[0].active.sum()
+
+
+@pytest.mark.parametrize(("batches", "horizon"), [(1, 50), (2, 10**6), (4, 10**12), (12, 100), (9, 3)])
+def test_a_number_of_batches_is_kept_to_and_grows_as_the_papers_grid(batches, horizon):
+    env = tb.envs.sphere(12, 3)
+    policy = tb.policies.BLAE(env.arms, horizon, batches=batches)
+    sizes = np.array([counts.sum() for _, counts, _ in batches_of(policy, env)])
+    assert len(sizes) == min(batches, horizon) and sizes.sum() == horizon
+    if horizon > 1000:
+        assert sizes[1:] / np.sqrt(sizes[:-1]) == pytest.approx(sizes[0], rel=1e-3)
+
+
+def test_a_list_of_sizes_is_kept_to_and_survives_saving():
+    env, sizes = tb.envs.sphere(40, 6), [5, 96, 96, 803]
+    policy = tb.policies.BLAE(env.arms, 1000)
+    policy.load_state_dict(tb.policies.BLAE(env.arms, 1000, batches=sizes).state_dict())
+    played = [counts for _, counts, _ in batches_of(policy, env)]
+    assert [counts.sum() for counts in played] == sizes
+    weights = tb.optimal_design(env.arms, 1 / 5).weights.numpy()
+    assert abs(played[0] - 5 * weights).max() < 1
+    with pytest.raises(ValueError, match="add up to 10"):
+        tb.policies.BLAE(env.arms, 1000, batches=[5, 5])
+
+
+def test_a_subclass_replaces_the_grid_and_the_threshold_and_hears_of_its_mistakes():
+    def varied(size, threshold):
+        methods = {"next_batch_size": lambda _: size, "elimination_threshold": lambda *_: threshold}
+        return type("Varied", (tb.policies.BLAE,), methods)(torch.eye(3), 3000)
+
+    env = tb.envs.LinearEnv(torch.eye(3), [0, 0.6, 1], noise_scale=0)
+    policy = varied(300, 0.5)
+    assert next(batches_of(policy, env))[1].tolist() == [100] * 3
+    assert policy.active.tolist() == [False, True, True]
+    for size, threshold, message in [
+        (0, 1, r"next_batch_size\(\).* above 0"),
+        (9, math.nan, r"elimination_threshold\(\).* finite"),
+        (9, -1, "at least 0"),
+        (9, torch.ones(3), "must have shape"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            next(batches_of(varied(size, threshold), env))
