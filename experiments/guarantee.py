@@ -16,7 +16,7 @@ from torchbandit._options import choice
 
 # Tuning adds this to the seed, so that it never sees the instances that are reported.
 TUNING_SEED = 1000
-TRIED = {
+TRIED: dict[str, dict[str, tuple[float, ...]]] = {
     "soft_blae": {"shrink": (8, 30), "exploration": (0.2, 0.45)},
     "blae": {"width_scale": (0.03, 0.05, 0.07, 0.1, 0.15)},
 }

@@ -121,6 +121,13 @@ def test_the_design_is_optimal_for_its_prices_and_what_is_known(solver):
         assert gap("D", (x / p[:, None] ** 0.5)[mask], (n * p / 4)[mask], prior) <= steps.DESIGN_TOL
 
 
+def test_an_arm_that_earlier_batches_measured_well_is_not_pulled_again():
+    policy = SoftBLAE(torch.eye(3), 10**6)
+    policy.observe([10**5, 1, 1], torch.zeros(3))
+    first, second, third = policy.propose().tolist()
+    assert first == 0 and second == pytest.approx(third, rel=0.1) and second > 100
+
+
 def test_rounding_stops_as_soon_as_the_certificate_holds():
     arms = torch.eye(4, dtype=torch.float64)[None]
     pulls, prices = arms.new_tensor([[0.9, 0.9, 3.9, 0.9]]), arms.new_tensor([[0.3, 0.6, 0.2, 0.01]])
