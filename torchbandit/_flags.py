@@ -132,7 +132,7 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
 
     flag = parser.add_argument_group("another question than the one best candidate").add_argument
     flag("--require", metavar="LIMIT", action="append", help='on another measured column, as in "purity>=95"')
-    flag("--target", metavar="X", type=float, help="the reward nearest to X is best")
+    flag("--target", metavar="X", type=_target, help="the reward nearest to X is best")
     flag("--top", metavar="N", type=count, help="find the best N")
     flag(
         "--objective",
@@ -228,6 +228,15 @@ def _reading_options(parser: argparse.ArgumentParser) -> None:
     flag("--header-row", metavar="N", type=count, help="the row with the columns' names; 0 for none")
     flag("--decimal", metavar="MARK", help=". or ,")
     flag("--encoding", metavar="NAME", help="such as cp1252 or gbk")
+
+
+def _target(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"give a plain number, not {text!r}: 0.5 for half of all trials, or 50 for results such as 50%"
+        ) from None
 
 
 def count(text: str) -> int | float:

@@ -56,8 +56,8 @@ def draw(filled: Sequence[Grid]) -> Figure:
     left.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     handles, labels = left.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=5, frameon=False, handlelength=3.5)
-    note = f"Sphere arms, K={NUM_ARMS}, d={DIM}. Means of {longest.runs} runs ± one standard error. Dashed: no guarantee"
-    figure.suptitle(note, fontsize="medium")
+    note = f"Sphere arms, K={NUM_ARMS}, d={DIM}. Means of {longest.runs} runs ± one standard error."
+    figure.suptitle(f"{note} Dashed: no guarantee", fontsize="medium")
     return figure
 
 

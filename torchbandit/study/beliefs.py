@@ -55,6 +55,16 @@ class Beliefs:
         evident = 2 * np.minimum(rises, 1 - rises) * max(1, len(names) - 1) < _FALSE_SHIFT
         return pd.DataFrame({"size": sizes, "evident": evident}, names)
 
+    def moves(self, batches: np.ndarray | int, candidates: np.ndarray | slice) -> np.ndarray:
+        """How much higher the `candidates` read in the `batches` than in the `terms`, element by element."""
+        sizes, means = self.shifts()["size"].to_numpy()[batches], self.means[candidates]
+        if not self._facts.binary:
+            return sizes + 0 * means
+        # A rate's shift is one of the log odds, and its size is that at the leader.
+        leader = self.means[(self._facts.settings.sign * self.means).argmax()]
+        odds = _odds(means) * _odds(leader + sizes) / _odds(leader)
+        return odds / (1 + odds) - means
+
     def interval(self, level: float) -> np.ndarray:
         """Low and high ends, `[2, K]`."""
         if level not in self._intervals:
@@ -133,6 +143,11 @@ class Beliefs:
 
     def _generator(self, stream: str = "") -> torch.Generator:
         return make_generator(self._facts.settings.seed, f"status{stream}", device="cpu")
+
+
+def _odds(rates: np.ndarray) -> np.ndarray:
+    rates = np.clip(rates, 1e-12, 1 - 1e-12)
+    return rates / (1 - rates)
 
 
 def _least_squares(centred: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -68,8 +68,20 @@ def readings(facts: Facts, rows: np.ndarray) -> Readings:
     order = np.lexsort((-rows["side"] * rows["mean"], which))
     tightest = np.isin(np.arange(len(rows)), order[np.unique(which[order], return_index=True)[1]])
     kept = ~is_vague | tightest
+    # Results that all lie between 0 and a limit are steady, however noisy larger ones are.
+    steady = is_vague & (high - low < math.inf) & (np.bincount(which)[which] > 1)
+    rows["count"][steady] = np.bincount(which, rows["count"])[which][steady]
+    rows["sd"][steady] = np.sqrt(variances[steady])
     places = np.flatnonzero(is_vague[kept])
     return Readings(rows[kept], places, *(part[kept][places] for part in (variances, low, high)))
+
+
+def left_open(facts: Facts, number: float) -> np.ndarray:
+    """The candidates `[K]` that have only limits for results, and may lie on either side of `number`."""
+    rows = facts.observed
+    settling = rows["candidate"][rows["side"] * rows["mean"] >= rows["side"] * np.nan_to_num(number)]
+    is_open = (facts.sides != 0) & (np.bincount(settling, minlength=len(facts.sides)) == 0)
+    return is_open & math.isfinite(number)
 
 
 def _filled_in(

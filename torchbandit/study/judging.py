@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from torchbandit.study import caveats
 from torchbandit.study.ledger.facts import Facts
 from torchbandit.study.ledger.oddities import blanks, wild
 from torchbandit.study.output import advice, answer
@@ -49,18 +50,24 @@ def assess(facts: Facts) -> tuple[Status, "Beliefs | None"]:
     table, settings = ranking.table, facts.settings
     style = Style(rates=facts.binary and len(facts.observed) > 0, top=settings.top, sides=_sides(facts))
     lines = [*answer.headline(facts, table, ranking.has_leader)]
+    on_units, on_terms = [*caveats.on_units(facts, ranking.limits)], []
     if ranking.beliefs and ranking.has_leader:
         pick = _pick(facts, ranking)
-        verdict = _verdict(facts, ranking, ranking.beliefs, pick)
+        on_terms = [*caveats.on_terms(facts, table, ranking.beliefs, ranking.limits)]
+        verdict = Verdict.SHIFTED if on_terms else _verdict(facts, ranking, ranking.beliefs, pick)
         lines += answer.on_leader(table, style)
         lines += answer.on_limits(table.iloc[0], ranking.limits)
         lines += answer.on_control(facts, table, style)
         lines += answer.on_breakers(facts, table)
-        lines += answer.on_pick(table, style, chance=pick.chance, loss=pick.loss, lead=pick.lead)
+        lines += answer.on_pick(pick.rows, style, chance=pick.chance, loss=pick.loss, lead=pick.lead)
         lines += answer.on_untried(facts, table, style)
     else:
         verdict = _without_a_pick(facts, ranking)
         lines += [f"Its results average {style.observed(table.head(1))[0]}."] if ranking.has_leader else []
+        if ranking.limits and not ranking.has_leader:
+            lines += answer.on_nearest(facts, table, ranking.limits)
+    verdict = Verdict.OTHER_UNITS if on_units else verdict
+    lines += [*_remarks(facts, ranking, style), *on_terms, *on_units]
     observations = int(facts.observed["count"].sum())
     status = Status(
         best=table["id"].iloc[0] if ranking.has_leader else None,
@@ -73,9 +80,7 @@ def assess(facts: Facts) -> tuple[Status, "Beliefs | None"]:
         noise=ranking.beliefs.noise if ranking.beliefs else None,
         expected_loss=ranking.loss,
         worth_continuing=verdict.worth_continuing,
-        advice="\n".join(
-            [*lines, *_remarks(facts, ranking, style), verdict.reason, *advice.on_more(facts, verdict)]
-        ),
+        advice="\n".join([*lines, verdict.reason, *advice.on_more(facts, verdict)]),
         ranking=table.reset_index(drop=True),
         censored=int(facts.observed["count"][facts.observed["side"] != 0].sum()),
         _style=style,
@@ -99,6 +104,8 @@ def _remarks(facts: Facts, ranking: Ranking, style: Style) -> Iterator[str]:
             yield f"{name} has no results yet, so the ranking does not heed its limit."
         odd = advice.on_odd_values(limit.facts, wild(limit.facts)) if limit.beliefs else []
         yield from (f"Of {name}: {line}" for line in [*odd, *advice.on_censored(limit.facts)])
+        if limit.beliefs and (found := advice.evident(limit.beliefs.shifts(), Style(rates=limit.of_rates))):
+            yield f"Against {limit.beliefs.terms}, in whose terms it is estimated, {name} was {found}."
     if beliefs := ranking.beliefs:
         yield from advice.on_lone_totals(beliefs.fitted.blocks.unconnected(beliefs.fitted.used))
         yield from advice.on_batches(beliefs.terms, beliefs.shifts(), beliefs.fitted.dispersion, style)
@@ -107,6 +114,7 @@ def _remarks(facts: Facts, ranking: Ranking, style: Style) -> Iterator[str]:
 def _pick(facts: Facts, ranking: Ranking) -> _Pick:
     rivals = ranking.table[facts.competing[ranking.table.index]]
     rows = rivals.head(min(facts.settings.top, int((facts.competing & ~ranking.failing).sum())))
+    rows = answer.possibly_allowed(rows)
     scores = facts.settings.scores(rivals["estimate"].to_numpy())
     chance, loss = float(rows["probability_best"].iloc[0]), ranking.loss or 0.0
     if ranking.question:
@@ -134,8 +142,15 @@ def _verdict(facts: Facts, ranking: Ranking, beliefs: "Beliefs", pick: _Pick) ->
     negligible = SHARE_OF_RATE * rate if facts.binary else SHARE_OF_NOISE * beliefs.noise
     widths, lead = table["high"] - table["low"], abs(pick.lead)
     is_clear = lead > min(widths.median(), 3 * widths.iloc[0])
-    if _are_beyond_the_range(facts, table, len(pick.rows)):
+    if _are_beyond_the_range(facts, table, len(pick.rows)) or any(
+        limit.undecided[pick.rows.index].any() for limit in ranking.limits
+    ):
         return Verdict.BEYOND_RANGE
+    if (
+        len(pick.rows) < facts.settings.top
+        and table["probability_top"].drop(pick.rows.index).sum() > 1 - SURE
+    ):
+        return Verdict.OPEN  # The list is short, and others may yet be allowed.
     if pick.chance >= SURE_AMONG.get(len(table), SURE):
         verdict = Verdict.SURE
     elif pick.loss + lead <= negligible or (len(pick.rows) * pick.loss <= SHARE_OF_LEAD * lead and is_clear):
@@ -165,10 +180,17 @@ def _limit_is_known(limit: "Limit") -> bool:
 
 
 def _are_beyond_the_range(facts: Facts, table: pd.DataFrame, top: int) -> bool:
-    """Whether more candidates than are sought have only limits on the good side, which cannot rank them."""
+    """Whether more candidates than are sought have only limits on the good side, which cannot rank them.
+
+    For a target, whether any has only limits that the target lies beyond.
+    """
+    from torchbandit.study.censoring import left_open
+
     may_win = table.get("probability_allowed", pd.Series(1.0, table.index)).fillna(1) > 0.5
+    if facts.settings.target is not None:
+        return bool(left_open(facts, facts.settings.target)[table.index[may_win]].any())
     beyond = facts.sides[table.index[may_win]] == facts.settings.sign
-    return facts.settings.target is None and bool(beyond[:top].any() and beyond.sum() > top)
+    return bool(beyond[:top].any() and beyond.sum() > top)
 
 
 def _hangs_on_wild_values(facts: Facts, table: pd.DataFrame, rows: np.ndarray, top: int) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from torchbandit.study.beliefs import Beliefs
+from torchbandit.study.censoring import left_open
 from torchbandit.study.ledger.facts import FEWEST_RESULTS, Facts
 from torchbandit.study.ledger.outcomes import as_study
 from torchbandit.study.ledger.requirements import Requirement
@@ -32,10 +33,22 @@ class Limit:
         self.beliefs = Beliefs(self.facts, model) if model and model.posterior.identified else None
 
     @cached_property
+    def undecided(self) -> np.ndarray:
+        """The candidates `[K]` whose results are all such as <5, where the limit is 0.1."""
+        return np.logical_or(*(left_open(self.facts, end) for end in (self.low, self.high)))
+
+    @cached_property
     def chances(self) -> np.ndarray:
-        """Each candidate's chance `[K]` of being within the limits; 1 while nothing has been measured."""
+        """Each candidate's chance `[K]` of being within the limits; 1 while nothing has been measured.
+
+        Of an `undecided` one the model knows only what the others suggest, so a coin has half the say.
+        """
+        chances = self._modelled_chances()
+        return np.where(self.undecided, (chances + 0.5) / 2, chances)
+
+    def _modelled_chances(self) -> np.ndarray:
         if self.beliefs:
-            return self.beliefs.averaged(lambda draws, _: self._holds(draws).mean(0))
+            return self.beliefs.averaged(lambda draws, _: self.holds(draws).mean(0))
         rows = self.facts.observed
         if not len(rows):
             return np.ones(len(self.counts))
@@ -45,7 +58,8 @@ class Limit:
             ends = abs(rows["mean"][0] - np.clip([[self.low], [self.high]], 0, 1))
             return abs(np.diff((1 - ends) ** (trials + 1), axis=0)[0])
         # A limit such as <0.1 lies just beyond its number.
-        held = self._holds(np.nextafter(rows["mean"], rows["mean"] + rows["side"] * (1 + abs(rows["mean"]))))
+        held = self.holds(np.nextafter(rows["mean"], rows["mean"] + rows["side"] * (1 + abs(rows["mean"]))))
+        held = np.where(self.undecided[rows["candidate"]], 0.5, held)
         overall = (held.sum() + 1) / (len(rows) + 2)
         hits, trials = (np.bincount(rows["candidate"], part, len(self.counts)) for part in (held, None))
         return (hits + overall) / (trials + 1)
@@ -55,16 +69,19 @@ class Limit:
         """Roughly the logarithm of `chances`, which still tells the hopeless apart."""
         if not self.beliefs:
             return np.log(self.chances.clip(1e-300))
-        return _log_chance_within(self.beliefs, self.low, self.high)
+        logs = _log_chance_within(self.beliefs, self.low, self.high)
+        return np.where(self.undecided, np.log(self.chances.clip(1e-300)), logs)
 
     def sample(self, candidates: np.ndarray, count: int) -> np.ndarray:
         """Whether the `candidates` are within the limits, in joint draws `[count, C]`."""
-        if self.beliefs:
-            return self._holds(self.beliefs.sample(candidates, count, f" of {self.requirement.name}"))
         random = np.random.default_rng([*self.requirement.name.encode()])
-        return random.random((count, len(candidates))) < self.chances[candidates]
+        apart = random.random((count, len(candidates))) < self.chances[candidates]
+        if not self.beliefs:
+            return apart
+        draws = self.beliefs.sample(candidates, count, f" of {self.requirement.name}")
+        return np.where(self.undecided[candidates], apart, self.holds(draws))
 
-    def _holds(self, values: np.ndarray) -> np.ndarray:
+    def holds(self, values: np.ndarray) -> np.ndarray:
         return (self.low <= values) & (values <= self.high)
 
 

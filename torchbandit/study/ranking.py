@@ -123,6 +123,11 @@ def _figures(
     # Nothing else speaks of a reference.
     unknown = facts.candidates.is_reference & (counts == 0)
     figures.loc[unknown, figures.select_dtypes(float).columns.drop("probability_best")] = np.nan
+    for limit in limits:
+        own = [f"{limit.requirement.name} {part}" for part in ("estimate", "low", "high")]
+        figures.loc[facts.candidates.is_reference & (limit.counts == 0), [*own, "probability_allowed"]] = (
+            np.nan
+        )
     return figures, losses
 
 

@@ -85,6 +85,7 @@ def test_a_product_beyond_the_limit_is_refused_before_it_is_built(tmp_path):
 def test_a_new_level_adds_its_combinations_under_the_same_rules(user):
     user.init("a,b\nu,1\nv,2\n", "--combine", "--exclude", "a=v and b>1", "--reference", "blank")
     user.do("withdraw", "1")
+    assert "use --combine" in user.refused("add", user.file("b,a\n1,u\n2,v\n3,\n"))
     assert "Added 1 candidate: 4." in user.do("add", user.file("b,a\n1,u\n2,v\n3,\n"), "--combine")
     assert rows_of(Study("s.study"))[3:] == [("blank", "", ""), ("4", "u", "3")]
     assert "1" not in user.status()["of"]

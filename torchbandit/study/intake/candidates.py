@@ -75,7 +75,7 @@ def read_candidates(
         columns = [column for column in columns if column.role != "ignored"]
         rows = combinations(table, columns, MOST_CANDIDATES)
     found = _read(rows, id_name, id is None, columns, located(text_model))
-    found = replace(found, rules=as_list(exclude))
+    found = replace(found, rules=as_list(exclude), combined=combine)
     found = _numbered(found.take(~excluded(found, table.notes)), 0)
     table.notes += [_use_of_dates(column, id) for column in columns if column.name in {*dates} - named]
     table.notes += _doubt_last_row(table, found) + overlaps(columns, found.values, len(found))
@@ -108,6 +108,8 @@ def read_more(table: Table, known: Candidates, combine: bool = False) -> tuple[C
         raise ValueError(
             "this study's candidates have ids, which `combine` cannot give; list them row by row"
         )
+    for name in (name for name in cells if wanted[name] and known.combined and not combine):
+        table.reject(cells[name] == "", name, "so this is no candidate; for lists of levels, use `combine`")
     rows = combinations(table, known.columns, MOST_CANDIDATES) if combine else table
     more = _read(rows, known.id_name, known.numbered, known.columns, known.text_model)
     if combine:

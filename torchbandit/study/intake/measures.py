@@ -18,6 +18,8 @@ from torchbandit.tables.table import Table
 _UNIT = re.compile(r" ?(\(.*\)|\[.*\]|%)$")
 # A column is read as sums or as means only if that brings it this many times nearer to its limit.
 _NEARER = 5
+# Whole percentages would be too coarse for a limit below this, so whole numbers are counts.
+_COARSE = 10
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,10 @@ def _sum_or_mean(table: Table, measured: Measured, form: Form) -> str:
     )
     odds = abs(math.log(as_mean / (limit or 1))) - abs(math.log(as_sum / (limit or 1)))
     is_clear = limit > 0 and abs(odds) > math.log(min(_NEARER, float(np.median(counts[given])) ** 0.5))
+    if form.outcome == "sum" and are_events and limit * bool(limit < 1 or requirement.percent):
+        # The safer the variants, the more their counts look like percentages, so nearness cannot tell.
+        is_coarse = limit < (_COARSE if requirement.percent else 1)
+        is_clear, odds = is_coarse or (is_clear and odds > 0), 1.0
     if form.outcome == "mean" and not (
         is_clear and odds > 0 and are_events and limit < 100**requirement.percent
     ):

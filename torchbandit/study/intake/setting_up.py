@@ -1,6 +1,7 @@
 """Fit a new study's settings and candidates to each other."""
 
 from dataclasses import replace
+from difflib import get_close_matches
 
 import numpy as np
 
@@ -20,14 +21,22 @@ def set_up(settings: Settings, found: Candidates, notes: list[str]) -> tuple[Set
     controls = []
     for name in settings.controls[: len(settings.controls) - len(references)]:
         if (place := _find(name, found)) < 0:
+            remedy = f"the nearest is {found.nearest(name)}"
+            if found.numbered and not name.isdecimal():
+                remedy = f"give all its settings, as in {shown(_as_rule(found), 100)}"
             raise ValueError(
-                f"no candidate has the id {shown(name)}; the nearest is {found.nearest(name)}. "
+                f"no candidate has the id {shown(name)}; {remedy}. "
                 "For a blank or a standard that is no candidate, use `reference`"
             )
         controls.append(found.ids[place])
     references = [*dict.fromkeys(references)]
     settings = replace(settings, controls=[*dict.fromkeys(controls + references)], references=references)
     return settled(settings, len(found)), replace(found, references=references)
+
+
+def _as_rule(found: Candidates) -> str:
+    pairs = zip(found.columns, found.cells[0], strict=True)
+    return " and ".join(f"{column.name}={cell}" for column, cell in pairs if column.role != "ignored")
 
 
 def _find(name: str, found: Candidates) -> int:
@@ -46,7 +55,9 @@ def _with_outsider(found: Candidates, name: str, notes: list[str]) -> Candidates
         raise ValueError(f"no candidate has the id {shown(name)}; give the `reference` a name such as blank")
     if alike := [id for id in found.ids if id.casefold() == name.casefold()]:
         raise ValueError(f"no candidate has the id {shown(name)}; the nearest is {shown(alike[0])}")
-    notes.append(f"The reference {shown(name)} is not in the table, and was added.")
+    close = get_close_matches(name, found.ids[:10_000], n=1, cutoff=0.8)
+    doubt = f" If {shown(close[0])} is meant, delete the study and start again." if close else ""
+    notes.append(f"The reference {shown(name)} is not in the table, and was added.{doubt}")
     cells = np.array([[name * (column.name == found.id_name) for column in found.columns]], object)
     numbers = np.full((1, found.numbers.shape[1]), np.nan)
     return found.joined(replace(found, ids=np.array([name], object), cells=cells, numbers=numbers))

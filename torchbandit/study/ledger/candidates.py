@@ -34,6 +34,7 @@ class Candidates:
         numbers: `[K, columns of numbers]`, NaN where a value is missing.
         references: the ids of controls that cannot win, and whose columns are no features.
         rules: the text of each rule that excludes candidates.
+        combined: whether they began as all combinations of some levels.
     """
 
     id_name: str
@@ -45,6 +46,7 @@ class Candidates:
     numbers: np.ndarray
     references: Sequence[str] = ()
     rules: Sequence[str] = ()
+    combined: bool = False
 
     def __len__(self) -> int:
         return len(self.ids)

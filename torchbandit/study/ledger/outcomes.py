@@ -39,14 +39,15 @@ def as_study(facts: Facts, requirement: Requirement) -> Facts:
         rows[part] = measures[part]
     rows["amends"], rows["blank"] = 0, False
     low, high = requirement.ends()
+    rows = rows[(rows["count"] > 0) & ~np.isnan(rows["mean"])]
+    is_share = requirement.percent and low == -math.inf and high > 0 and (rows["mean"] >= 0).all()
     settings = replace(
         facts.settings,
         minimize=low == -math.inf,
         target=(low + high) / 2 if high - low < math.inf else None,
-        bounds=None,
+        bounds=(0.0, None) if is_share else None,
         require=(),
     )
-    rows = rows[(rows["count"] > 0) & ~np.isnan(rows["mean"])]
     return replace(facts, settings=settings, results=rows, extras=[])
 
 

@@ -244,7 +244,7 @@ def create(path: Path, settings: Settings, candidates: Candidates, source: str) 
             connection.execute(f"PRAGMA user_version = {FORMAT}")
             for table in _TABLES:
                 _create_table(connection, table)
-            names = ("id_name", "numbered", "text_model", "references", "rules")
+            names = ("id_name", "numbered", "text_model", "references", "rules", "combined")
             layout = {name: getattr(candidates, name) for name in names}
             layout["columns"] = [asdict(column) for column in candidates.columns]
             store = Store(connection)

@@ -33,8 +33,13 @@ class Verdict(Enum):
     LIMIT_UNSURE = True, "Going on is worth it: more results must show that the pick meets the limits."
     BEYOND_RANGE = (
         True,
-        "Going on is worth it only with a wider measuring range: several leaders lie beyond the present one.",
+        "Going on is worth it only with a wider measuring range: results beyond it leave the answer open.",
     )
+    SHIFTED = (
+        True,
+        "Going on is worth it: the answer depends on which batch read true. Find out why they differ.",
+    )
+    OTHER_UNITS = True, "Check the units before you go on or stop."
     NONE_ALLOWED_YET = True, "Going on is worth it: plans now seek candidates that come near the limits."
     NONE_ALLOWED = False, "You can stop: more trials are unlikely to find one. Only new candidates can help."
     SURE = False, "You can stop: more trials are unlikely to change the winner."
@@ -111,15 +116,20 @@ def on_batches(terms: str | None, shifts: pd.DataFrame, dispersion: float, style
             f"{dispersion**0.5:.2g} times as wide. If a column names their days, "
             "record them with it as the block."
         )
+    if found := evident(shifts, style):
+        yield f"There was a shift between batches, which the ranking allows for: results were {found}."
+    if terms is not None:
+        yield f"{'Shifts and estimates' if found else 'Estimates'} are in the terms of {terms}."
+
+
+def evident(shifts: pd.DataFrame, style: Style) -> str:
     sizes = shifts["size"][shifts["evident"]].sort_values(key=abs, ascending=False)
-    if len(sizes):
-        named = [
+    return some(
+        [
             f"{style.amount(abs(size))} {'higher' if size > 0 else 'lower'} in {name}"
             for name, size in sizes.items()
         ]
-        yield f"There was a shift between batches, which the ranking allows for: results were {some(named)}."
-    if terms is not None:
-        yield f"{'Shifts and estimates' if len(sizes) else 'Estimates'} are in the terms of {terms}."
+    )
 
 
 def some(names: list[str]) -> str:

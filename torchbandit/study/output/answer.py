@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from torchbandit.study.ledger.facts import Facts
@@ -22,9 +23,7 @@ def headline(facts: Facts, ranking: pd.DataFrame, has_leader: bool) -> Iterator[
         terms.append(f"with {settings.limits}")
     aim = "".join(f", {term}" for term in terms)
     if has_leader and settings.top > 1:
-        first = rivals[rivals["estimate"].notna()].head(settings.top)
-        if settings.require:
-            first = first[~(first["probability_allowed"] < 0.05)]
+        first = possibly_allowed(rivals[rivals["estimate"].notna()].head(settings.top))
         marked = [f"{row.id}{' (untried)' * (not row.observations)}" for row in first.itertuples()]
         more = ", ..." * (len(first) > _MOST_LISTED)
         yield f"Best {len(first):,} so far{aim}: {', '.join(marked[:_MOST_LISTED])}{more}"
@@ -35,18 +34,25 @@ def headline(facts: Facts, ranking: pd.DataFrame, has_leader: bool) -> Iterator[
         aim = ""
     if has_leader:
         yield f"Best so far{aim}: {facts.candidates.described(ranking.index[0])}"
-    elif (
-        settings.require
-        and (chances := rivals["probability_allowed"][rivals["observations"] > 0]).max() < 0.5
-    ):
-        likeliest = rivals["probability_allowed"].idxmax()
-        is_open = rivals["probability_allowed"][likeliest] >= 0.5
-        yield f"No candidate {'tried so far ' * bool(is_open)}seems to meet {settings.limits}."
-        yield (
-            f"The {'likeliest' if chances.max() >= 0.005 or is_open else 'nearest'} is "
-            f"{facts.candidates.described(likeliest)}, with a chance of "
-            f"{percent(rivals['probability_allowed'][likeliest])}."
-        )
+
+
+def possibly_allowed(ranking: pd.DataFrame) -> pd.DataFrame:
+    """Without the rows that all but surely break a limit."""
+    return ranking[~(ranking["probability_allowed"] < 0.05)] if "probability_allowed" in ranking else ranking
+
+
+def on_nearest(facts: Facts, ranking: pd.DataFrame, limits: "Sequence[Limit]") -> Iterator[str]:
+    """Where no candidate that was tried seems to be allowed."""
+    rivals = ranking[facts.competing[ranking.index]]
+    chances = rivals["probability_allowed"]
+    if not (likeliest := chances[rivals["observations"] > 0].max()) < 0.5:
+        return
+    is_open = bool(chances.max() >= 0.5)
+    found = rivals.iloc[int(np.sum([limit.log_chances[rivals.index] for limit in limits], 0).argmax())]
+    yield f"No candidate {'tried so far ' * is_open}seems to meet {facts.settings.limits}."
+    which = "likeliest" if likeliest >= 0.005 or is_open else "nearest"
+    yield f"The {which} is {facts.candidates.described(int(str(found.name)))}."
+    yield from _outcomes(found, limits)
 
 
 def on_leader(ranking: pd.DataFrame, style: Style) -> Iterator[str]:
@@ -59,8 +65,17 @@ def on_leader(ranking: pd.DataFrame, style: Style) -> Iterator[str]:
 
 
 def on_limits(leader: pd.Series, limits: "Sequence[Limit]") -> Iterator[str]:
+    yield from _outcomes(leader, limits)
+    if leader.get("probability_allowed", 1) < 0.5 and not any(one.undecided[leader.name] for one in limits):
+        yield "No candidate tried so far seems to meet the limits: even this one more likely breaks them."
+
+
+def _outcomes(leader: pd.Series, limits: "Sequence[Limit]") -> Iterator[str]:
     for limit in (limit for limit in limits if limit.counts.any()):
         name, place = limit.requirement.name, int(str(leader.name))
+        if limit.undecided[place]:
+            yield f"Its results lie beyond the measuring range, and leave {limit.requirement} open."
+            continue
         figures = pd.DataFrame({part: [leader[f"{name} {part}"]] for part in ("estimate", "low", "high")})
         estimate, low, high = map(Style(rates=limit.of_rates).formatter(figures), figures.iloc[0])
         how = "estimated" if limit.counts[place] else "not measured yet, and predicted"
@@ -68,8 +83,6 @@ def on_limits(leader: pd.Series, limits: "Sequence[Limit]") -> Iterator[str]:
         by_majority = (limit.low, limit.high) != limit.requirement.ends() and not limit.requirement.percent
         wanted = f"{limit.requirement}{' in most trials' * by_majority}"
         yield f"For {name}, it {size}; the chance of {wanted} is {percent(limit.chances[place])}."
-    if leader.get("probability_allowed", 1) < 0.5:
-        yield "No candidate tried so far seems to meet the limits: even this one more likely breaks them."
 
 
 def on_breakers(facts: Facts, ranking: pd.DataFrame) -> Iterator[str]:
@@ -78,13 +91,16 @@ def on_breakers(facts: Facts, ranking: pd.DataFrame) -> Iterator[str]:
     best = tried.iloc[facts.settings.scores(tried["estimate"].to_numpy()).argmax()]
     if best.name != ranking.index[0] and "probability_allowed" in best and best["probability_allowed"] < 0.95:
         yield (
-            f"{best['id']} has a better reward, but its chance of meeting the limits is "
-            f"{percent(best['probability_allowed'])}."
+            f"{facts.candidates.described(int(str(best.name)))} has a better reward, "
+            f"but its chance of meeting the limits is {percent(best['probability_allowed'])}."
         )
 
 
 def on_control(facts: Facts, ranking: pd.DataFrame, style: Style) -> Iterator[str]:
-    if "control" not in ranking or ranking["difference"].isna().all():
+    if "control" not in ranking:
+        return
+    if ranking["difference"].isna().all():
+        yield f"There are no lifts until the control {facts.candidates.ids[facts.controls[0]]} has a result."
         return
     control, rivals = facts.candidates.ids[facts.controls[0]], ranking[facts.competing[ranking.index]]
     if not len(rivals := rivals[rivals["id"] != control]):
@@ -100,20 +116,20 @@ def on_control(facts: Facts, ranking: pd.DataFrame, style: Style) -> Iterator[st
     )
 
 
-def on_pick(ranking: pd.DataFrame, style: Style, *, chance: float, loss: float, lead: float) -> Iterator[str]:
+def on_pick(picked: pd.DataFrame, style: Style, *, chance: float, loss: float, lead: float) -> Iterator[str]:
     lost = style.amount(loss * (loss > 1e-6 * abs(lead)))
     ahead = f"the average candidate by {style.amount(abs(lead))}"
-    if style.top == 1:
+    if len(picked) == 1:
         side = "leads" if lead >= 0 else "trails"
         yield f"Picking it now is expected to lose {lost} against the true best; it {side} {ahead}."
         return
-    right = ranking["probability_top"].head(style.top).sum()
+    right = picked["probability_top"].sum()
     yield (
-        f"About {right:.1f} of the first {style.top:,} truly belong there, and the chance "
+        f"About {right:.1f} of the first {len(picked):,} truly belong there, and the chance "
         f"that all do is {percent(chance)}."
     )
     yield (
-        f"On average they are expected to lose {lost} against the true best {style.top:,}; they "
+        f"On average they are expected to lose {lost} against the true best {len(picked):,}; they "
         f"{'lead' if lead >= 0 else 'trail'} {ahead}."
     )
 

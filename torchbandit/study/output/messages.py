@@ -31,7 +31,7 @@ def tell_of_start(
 ) -> None:
     alone = "" if has_features else "\nNo column is a feature, so each is judged by its own results."
     tell(table, f"Created {path} with {counted(len(found), 'candidate')}:\n{roles_in_words(found)}{alone}")
-    log.info(f"It has {settings}.{_shares_in_words(settings)}")
+    log.info(f"It has {settings}.{_shares_in_words(settings, found)}")
 
 
 def tell_of_plan(facts: Facts, is_new: bool, path: Path | None) -> None:
@@ -87,14 +87,15 @@ def tell_of_results(news: News, facts: Facts) -> None:
     tell(table, " ".join(said))
 
 
-def _shares_in_words(settings: Settings) -> str:
+def _shares_in_words(settings: Settings, found: Candidates) -> str:
     """What controls and the floor get, as further sentences."""
     share = (
         f"{100 * settings.control_share:.3g}%"
         if settings.control_share
         else counted(settings.control_trials, "trial")
     )
-    controls = "each of " * (len(settings.controls) > 1) + ", ".join(settings.controls)
+    names = [*map(found.described, found.require(settings.controls))] if found.numbered else settings.controls
+    controls = "each of " * (len(names) > 1) + ", ".join(names)
     said = f" Every batch gives at least {share} to {controls}."
     said += f" {', '.join(settings.references)} cannot win." * bool(settings.references)
     floor = f" Every candidate gets at least {100 * settings.floor:g}% of each batch."

@@ -79,7 +79,11 @@ def _answer(facts: Facts, status: Status) -> Iterator[str]:
     yield '<div class="verdict">'
     # Indented lines describe candidates, as the table below does.
     for place, line in enumerate(line for line in status.advice.split("\n") if not line.startswith(" ")):
-        kind = ' class="answer"' if place == 0 else ' class="call"' * (line in reasons)
+        kind = (
+            ' class="answer"'
+            if place == 0
+            else ' class="call"' * (line in reasons or line.endswith("extend."))
+        )
         yield f"<p{kind}>{escape(line)}</p>"
     yield "</div>"
     yield _hint(f"{counted(len(status.ranking), 'candidate')}; {facts.settings}. {progress(status)}")
@@ -98,7 +102,9 @@ def _ranking(facts: Facts, status: Status) -> Iterator[str]:
     table, target = style.readable(top), facts.settings.target
     places = facts.candidates.require(top["id"].tolist())
     # A blank would squeeze all others into a corner.
-    rows = top.set_index(table["id"])[facts.competing[places] | ~facts.competing[places].any()]
+    breaks = top.get("probability_allowed", top["estimate"] * np.nan) < 0.5
+    labels = np.where(breaks, table["id"] + " (breaks a limit)", table["id"])
+    rows = top.set_axis(labels)[facts.competing[places] | ~facts.competing[places].any()]
     if "control" in top and top["difference"].notna().any() and target is None:
         name, control = style.changes(top)[0], facts.candidates.ids[facts.controls[0]]
         changes = rows[[name, f"{name}_low", f"{name}_high", "control"]]
@@ -125,6 +131,7 @@ def _limits(facts: Facts, status: Status) -> Iterator[str]:
         rows = top[[f"{name} {part}" for part in parts]].set_axis(parts, axis=1)
         if rows["estimate"].notna().any():
             rows = rows.assign(control=top.get("control", False)).set_index(status._style.readable(top)["id"])
+            rows = rows[rows["estimate"].notna()]
             are_rates = as_study(facts, requirement).binary
             ends = [end for end in requirement.ends(are_rates) if np.isfinite(end)]
             yield _hint(f"The study requires {requirement}. These are the same candidates.")
@@ -167,7 +174,7 @@ def _allocation(facts: Facts, status: Status) -> Iterator[str]:
 
 def _fit(facts: Facts, beliefs: "Beliefs", style: Style) -> Iterator[str]:
     estimates, explained, rows = beliefs.means, beliefs.explained(), beliefs.fitted.used.copy()
-    rows["mean"] -= beliefs.shifts()["size"].to_numpy()[beliefs.fitted.blocks.of]
+    rows["mean"] -= beliefs.moves(beliefs.fitted.blocks.of, rows["candidate"])
     totals = facts.totals(rows)
     yield _hint(
         "A point for each candidate tried, larger with more results."

@@ -34,7 +34,8 @@ class Style:
     def amount(self, value: float) -> str:
         """A difference of rewards, to two digits."""
         rounded = float(f"{value * (100 if self.rates else 1):.2g}")
-        return f"{rounded:,g}" + f" percentage point{'s' * (rounded != 1)}" * self.rates
+        text = f"{rounded:,.10f}".rstrip("0").rstrip(".") if 1e-8 < abs(rounded) < 1e9 else f"{rounded:g}"
+        return text + f" percentage point{'s' * (rounded != 1)}" * self.rates
 
     def observed(self, ranking: pd.DataFrame) -> list[str]:
         number = self.formatter(ranking)
