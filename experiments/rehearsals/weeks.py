@@ -1,6 +1,7 @@
 """Conversion tests whose base rate moves from week to week."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,12 @@ def test(lifts: np.ndarray, levels: list[float], seed: int, rate: float = RATE) 
         regrets.append(visitors @ (rates.max() - rates))
         return random.binomial(visitors, rates)
 
-    options = {"batch_size": VISITORS, "objective": "regret", "control": "0", "control_trials": CONTROL}
+    options: dict[str, Any] = {
+        "batch_size": VISITORS,
+        "objective": "regret",
+        "control": "0",
+        "control_trials": CONTROL,
+    }
     looks = by_traffic(len(lifts), traffic, batches=len(levels), seed=seed, **options)
     right = [look.best is not None and lifts[int(look.best)] == lifts.max() for look in looks]
     stops = [is_right for is_right, look in zip(right, looks, strict=True) if look.worth_continuing is False]

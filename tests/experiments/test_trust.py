@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 from experiments import trust
-from experiments.rehearsals import tables, weeks
+from experiments.rehearsals import lifts, questions, tables, weeks
 
 PEER = "def first(candidates, trial, seed):\n    return 0, range(len(candidates))\n"
 
@@ -28,3 +28,17 @@ def test_a_clear_winner_is_found_in_falling_weeks_and_identical_variants_have_no
     levels = weeks.WEEKS["falls from 2.3 to 1.7%"]
     assert weeks.test(np.array([0, 0.5, 0.1]), levels, 0)[:3] == [True, True, False]
     assert not weeks.test(np.zeros(6), levels, 0)[1]
+
+
+def test_a_lift_is_covered_by_its_own_truth_and_not_by_another():
+    status, means = lifts._traffic(lambda _: np.array([0, 0.5]), 0.2)(0)
+    assert lifts._covered(status, means) == [1, 1] and lifts._covered(status, means * [1, 2]) == [0, 0]
+
+
+def test_a_pick_is_scored_against_the_best_that_is_allowed(tmp_path, monkeypatch):
+    """Every method tries all six, and the three that are too large are by far the most efficient."""
+    monkeypatch.setattr(questions, "BATCHES", 1)
+    monkeypatch.setattr(tables, "NOISE", 0.001)
+    rows = [[0, 0, 0, 0, x, 0, x**3, x] for x in range(6)]
+    pd.DataFrame(rows).to_csv(tmp_path / "lipid_particles.csv", header=False, index=False)
+    assert questions._limited(tmp_path)(0) == [0, 0, 0]

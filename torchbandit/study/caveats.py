@@ -51,11 +51,12 @@ def on_terms(
         def nearest(means: np.ndarray) -> set[int]:
             return {*rivals[np.argsort(-settings.scores(means[rivals]), kind="stable")[: settings.top]]}
 
-        own, others = nearest(beliefs.means), {}
+        own = nearest(beliefs.means)
+        nearer: dict[str, list[str]] = {}
         for batch, means in _in_other_terms(beliefs):
             if new := sorted(nearest(means) - own):
-                others.setdefault(facts.candidates.ids[new[0]], []).append(batch)
-        for id, batches in [*others.items()][:2]:
+                nearer.setdefault(facts.candidates.ids[new[0]], []).append(batch)
+        for id, batches in [*nearer.items()][:2]:
             yield f"In the terms of {some(batches)}, {id} would be nearer to the target."
     for limit in limits if len(rivals) else []:
         picked = rivals[: settings.top][limit.chances[rivals[: settings.top]] >= 0.5]
@@ -65,5 +66,5 @@ def on_terms(
 
 
 def _in_other_terms(beliefs: "Beliefs") -> Iterator[tuple[str, np.ndarray]]:
-    for place in np.flatnonzero(beliefs.shifts()["evident"]):
+    for place in np.flatnonzero(beliefs.shifts()["evident"]).tolist():
         yield beliefs.fitted.blocks.names[place], beliefs.means + beliefs.moves(place, slice(None))
