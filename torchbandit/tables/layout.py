@@ -42,8 +42,10 @@ def extract(
         _check_lengths(source, grid, rows, int(grid.lengths[header or rows[:1]].max()), notes)
     places = np.flatnonzero(filled[rows].any(0) | (names != ""))
     copies = fill_across(source, grid, rows, places, notes)
-
-    return _as_table(source, grid, header, rows, places, copies, expected, notes)
+    # A study may know a column by its number, if only the header's upper row names it.
+    unnamed = np.flatnonzero(~filled[header[-1]]).tolist() if header else []
+    numbered = {place for place in unnamed if f"column {place + 1}" in expected}
+    return _as_table(source, grid, header, rows, places, copies, numbered, notes)
 
 
 def extract_lists(source: str, grid: Grid, header_row: int | None, ragged: bool, notes: list[str]) -> Table:
@@ -78,15 +80,14 @@ def _as_table(
     rows: np.ndarray,
     places: np.ndarray,
     copies: Mapping[int, np.ndarray],
-    expected: Collection[str],
+    numbered: Collection[int],
     notes: list[str],
 ) -> Table:
     names = column_names(grid.cells[header]) if header else np.full(grid.cells.shape[1], "", object)
     table = Table(source, {}, rows + 1, has_header=bool(header), notes=notes, exact=grid.exact)
     for place in places.tolist():
         name = " ".join(names[place].split())
-        # A study may know a column by its number, if only the header's upper row names it.
-        if not name or (f"column {place + 1}" in expected and not grid.cells[header[-1], place]):
+        if not name or place in numbered:
             name = f"column {place + 1}"
         if name in table.columns:
             raise ValueError(
