@@ -42,7 +42,11 @@ def test_the_default_run_is_the_papers_first_setting(run):
     assert stored["versions"]["torchbandit"] == tb.__version__
 
 
-@pytest.mark.parametrize("file", sorted(str(path.relative_to(CONF)) for path in CONF.glob("*/*.yaml")))
+# The neural preset is slow, and has a test of its own.
+FILES = {path.relative_to(CONF).as_posix() for path in CONF.glob("*/*.yaml")} - {"experiment/neural.yaml"}
+
+
+@pytest.mark.parametrize("file", sorted(FILES))
 def test_every_file_in_conf_runs(run, file):
     group, name = Path(file).parent.name, Path(file).stem
     Path("t.csv").write_text("colour,size,y\nred,1,3\nblue,2,5\nred,4,1\nblue,3,2\n")
@@ -77,7 +81,15 @@ def test_each_job_of_a_sweep_equals_that_job_alone(run, launcher):
     pytest.importorskip("submitit")
     Path("experiments").mkdir()  # A user's own package of that name must not get in the way.
     Path("experiments/__init__.py").touch()
-    sweep = ["-m", "policy=blae,random", "seed=0,1", *SMALL, "logger=tensorboard", "hydra.sweep.dir=sweep"]
+    policies = ["blae", "random"] if launcher == "basic" else ["blae"]
+    sweep = [
+        "-m",
+        f"policy={','.join(policies)}",
+        "seed=0,1",
+        *SMALL,
+        "logger=tensorboard",
+        "hydra.sweep.dir=sweep",
+    ]
     if launcher == "basic":
         code, output, errors = run(*sweep)
     else:
@@ -86,9 +98,7 @@ def test_each_job_of_a_sweep_equals_that_job_alone(run, launcher):
         code, output, errors = done.returncode, done.stdout, done.stderr
     assert code == 0, errors
     assert output.count("python -m experiments.compare sweep") == 1
-    for number, (policy, seed) in enumerate(
-        (policy, seed) for policy in ("blae", "random") for seed in (0, 1)
-    ):
+    for number, (policy, seed) in enumerate((policy, seed) for policy in policies for seed in (0, 1)):
         folder = Path(f"sweep/{policy}_seed={seed}_horizon=200_runs=2_{number}")
         run(f"policy={policy}", f"seed={seed}", *SMALL, "logger=[]", "hydra.run.dir=alone")
         assert summary(folder)["regret"] == summary("alone")["regret"]

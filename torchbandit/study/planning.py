@@ -21,6 +21,7 @@ from torchbandit.tables.columns import linear_arms
 
 # How many studies long the winner is taken to be used afterwards.
 AFTERWARDS = 50
+SHORT_LIST = 16
 
 
 def next_counts(facts: Facts, size: int | None = None) -> np.ndarray:
@@ -40,7 +41,7 @@ def _bayesian(facts: Facts, eligible: np.ndarray, asked: int | None) -> np.ndarr
     horizon, room = _room(facts, model, eligible, left * controls)
     fixed = asked or settings.batch_size
     size = math.ceil(horizon / left) if fixed is None else min(fixed - int(controls.sum()), horizon)
-    has_question = not settings.is_plain and bool(model.posterior.identified)
+    has_question = _needs_its_question(facts, model, size) and bool(model.posterior.identified)
     question = Question(facts, Beliefs(facts, model), eligible) if has_question else None
 
     reserved, room = _reserved(facts, model, question, size, room)
@@ -80,6 +81,14 @@ def _bayesian(facts: Facts, eligible: np.ndarray, asked: int | None) -> np.ndarr
         + controls
         + reserved
     )
+
+
+def _needs_its_question(facts: Facts, model: Fitted, size: int) -> bool:
+    """A short list is sought as the best is, until the last batch: both must first find the best region."""
+    settings, untried = facts.settings, (facts.competing & (facts.per_candidate(model.used) == 0)).sum()
+    is_early = (facts.batches_left or 0) > 1 and untried > facts.trials_left
+    is_short_list = replace(settings, top=1).is_plain and settings.top <= min(SHORT_LIST, size)
+    return not (settings.is_plain or (is_short_list and is_early))
 
 
 def _sizes(facts: Facts, first: int, horizon: int, controls: int) -> list[int]:

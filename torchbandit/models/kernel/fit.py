@@ -69,8 +69,8 @@ def _fit_values(
     mixture = mixture_of(cells)
     offsets, errors = mixture.offsets()
     if mixture.likelihood.ends and (offsets.mean(0).abs() > SHIFTED * errors.mean(0)).any():
-        cells = values.without_gains(inputs, cells, ratios, dispersion)
-        mixture = mixture_of(cells)
+        mended = values.without_gains(inputs, cells, ratios, dispersion)
+        cells, mixture = mended, mixture if mended is cells else mixture_of(mended)
     low, high = snap((ratios.new_tensor(bounds) - origin) / (unit or 1)).tolist()
     return Run(
         mixture,

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchbandit._random import make_generator
 from torchbandit.models.kernel import scales
 from torchbandit.models.kernel.cells import Cells
-from torchbandit.models.kernel.covariance import Inputs
+from torchbandit.models.kernel.covariance import SHIFT, Inputs
 from torchbandit.models.kernel.evidence import Evidence, reduced
 from torchbandit.models.kernel.likelihood import Likelihood
 from torchbandit.models.kernel.sampling import mode_of
@@ -21,6 +21,10 @@ LEAST_NOISE = 1e-3
 FEWEST_TO_WARP = 16
 # The prior width of the logarithm of a batch's gain.
 GAIN_WIDTH = 0.15
+# Gains are used if they make the results this much more probable than offsets alone do, in logarithms.
+GAIN_EVIDENCE = 3.0
+# The logarithm of the offsets' size, once a shift is evident.
+EVIDENT_SHIFT = -1.0
 
 
 def in_standard_units(cells: Cells, dispersion: float) -> tuple[Cells, float, float | None]:
@@ -51,7 +55,8 @@ def read(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: float) -> Lik
 def without_gains(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: float) -> Cells:
     """`cells` as the reference batch would have read them, by the most probable gain of each batch.
 
-    An offset cannot mend a plate that reads 20% low: its best wells lose much, and its worst nothing.
+    An offset cannot mend a plate that reads 20% low: its best wells lose much, and its worst nothing. But
+    gains are taken as known, so where offsets do as well, `cells` come back as they are.
     """
     lowest, reference = cells.means.min(), cells.reference
 
@@ -66,6 +71,10 @@ def without_gains(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: floa
         torch.randperm(len(cells.tried), generator=generator, device=lowest.device)[: scales.MOST_ARMS]
     )
     kind = scales.kinds(read(inputs, some, ratios, dispersion), some.typical_count)[0]
+    # The batches are known to differ. Offsets must be cheap too, or gains would stand in for them.
+    centres = kind.centres.clone()
+    centres[SHIFT] = centres[SHIFT].clamp_min(EVIDENT_SHIFT)
+    kind = replace(kind, centres=centres)
 
     def cost(places: Tensor) -> Tensor:
         gains = GAIN_WIDTH * places[0, -cells.batches :]
@@ -76,7 +85,13 @@ def without_gains(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: floa
         fit = kind.cost(places[:, : -cells.batches], replace(kind.likelihood, evidence=evidence))
         return fit + stretch + within + (gains / GAIN_WIDTH).square().sum() / 2
 
-    mode, _ = mode_of(cost, lowest.new_zeros(1, len(kind.centres) + cells.batches))
+    no_gains = lowest.new_zeros(1, cells.batches)
+    start, plain = mode_of(
+        lambda places: cost(torch.cat([places, no_gains], -1)), torch.zeros_like(centres[None])
+    )
+    mode, least = mode_of(cost, torch.cat([start, no_gains], -1))
+    if plain - least < GAIN_EVIDENCE:
+        return cells
     return undone(cells, GAIN_WIDTH * mode[0, -cells.batches :])
 
 
