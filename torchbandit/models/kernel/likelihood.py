@@ -68,7 +68,11 @@ class Likelihood:
         return Warp(*self.ends, floor=floor, ceiling=ceiling)
 
     def readings(self, logs: Tensor) -> Readings:
-        """Noise and offsets add to rewards, and are carried over to values along the link's tangent."""
+        """Noise adds to rewards, and is carried over to values along the link's tangent.
+
+        Offsets that differences measure are taken off the rewards. What is left of them adds to the values:
+        along the tangent, it could move a batch's best and worst alone, and feign a shift to fit those.
+        """
         evidence, noise, link = self.evidence, self.noise(logs), self.link(logs)
         precisions = evidence.offset_precisions / noise
         variances = 1 / (precisions + 1 / variance(logs, SHIFT))
@@ -87,7 +91,7 @@ class Likelihood:
     def surprise(self, logs: Tensor) -> Tensor:
         """The negative log likelihood `[J]`, up to a constant; huge where rounding has lost it."""
         evidence, noise, read = self.evidence, self.noise(logs), self.readings(logs)
-        shifts = read.steepness[..., None] * evidence.shares * read.offset_scales[:, None]
+        shifts = evidence.shares * read.offset_scales[:, None]
         shared = shared_part(self.inputs.scaled(evidence.arms, logs), logs, self.smooth)
         covariance = shared.baddbmm(shifts, shifts.mT)
         covariance.diagonal(0, -2, -1).add_(

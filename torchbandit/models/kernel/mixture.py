@@ -66,9 +66,7 @@ class Mixture:
 
         self._offsets, self._offset_scales = read.offsets, read.offset_scales
         # With a last entry of zeros for the untried.
-        self._values, self._precisions, self._steepness = (
-            pad(part, (0, 1)) for part in (read.values, 1 / read.variances, read.steepness)
-        )
+        self._values, self._precisions = (pad(part, (0, 1)) for part in (read.values, 1 / read.variances))
         self._shares = pad(evidence.shares, (0, 0, 0, 1))
         self.rank = 1 + inputs.features.shape[-1] + among.shape[-1] + read.offsets.shape[-1]
         precision = logs.new_ones(len(logs), self.rank).diag_embed()
@@ -128,7 +126,7 @@ class Mixture:
 
     def _shifts(self, rows: Tensor | slice) -> Tensor:
         """The offsets' regressors `[J, C, B]`, for some `rows` of the evidence."""
-        return self._steepness[:, rows, None] * self._shares[rows] * self._offset_scales[:, None]
+        return self._shares[rows] * self._offset_scales[:, None]
 
     def _basis(self, arms: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Regressors whose weights are standard normal beforehand, and the variance that they leave."""

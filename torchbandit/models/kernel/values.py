@@ -19,8 +19,8 @@ from torchbandit.models.standard import snap
 LEAST_NOISE = 1e-3
 # Fewer arms cannot show how rewards level off.
 FEWEST_TO_WARP = 16
-# The prior width of the logarithm of a batch's gain.
-GAIN_WIDTH = 0.15
+# The prior width of the logarithm of a batch's gain, and its bound: far off, a warp makes any gain probable.
+GAIN_WIDTH, LARGEST_GAIN = 0.15, 0.7
 # Gains are used if they make the results this much more probable than offsets alone do, in logarithms.
 GAIN_EVIDENCE = 3.0
 # The logarithm of the offsets' size, once a shift is evident.
@@ -77,13 +77,13 @@ def without_gains(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: floa
     kind = replace(kind, centres=centres)
 
     def cost(places: Tensor) -> Tensor:
-        gains = GAIN_WIDTH * places[0, -cells.batches :]
+        gains = _gains(places[0, -cells.batches :])
         evidence = read(inputs, undone(some, gains), ratios, dispersion).evidence
         stretch = (1 + some.degrees) @ (gains[some.batch] - gains[reference])
         # What the likelihood leaves out as constant, but now depends on the gains.
         within = evidence.degrees * evidence.variance.clamp_min(kind.likelihood.least**2).log() / 2
         fit = kind.cost(places[:, : -cells.batches], replace(kind.likelihood, evidence=evidence))
-        return fit + stretch + within + (gains / GAIN_WIDTH).square().sum() / 2
+        return fit + stretch + within + places[0, -cells.batches :].square().sum() / 2
 
     no_gains = lowest.new_zeros(1, cells.batches)
     start, plain = mode_of(
@@ -92,7 +92,11 @@ def without_gains(inputs: Inputs, cells: Cells, ratios: Tensor, dispersion: floa
     mode, least = mode_of(cost, torch.cat([start, no_gains], -1))
     if plain - least < GAIN_EVIDENCE:
         return cells
-    return undone(cells, GAIN_WIDTH * mode[0, -cells.batches :])
+    return undone(cells, _gains(mode[0, -cells.batches :]))
+
+
+def _gains(places: Tensor) -> Tensor:
+    return LARGEST_GAIN * (GAIN_WIDTH / LARGEST_GAIN * places).tanh()
 
 
 def _least_noise(cells: Cells, evidence: Evidence) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.oddities import blanks, repeats_agree
 
 # Beyond this many, the oldest neighbours are pooled.
 MOST_BLOCKS = 400
@@ -35,7 +36,17 @@ def blocks_of(rows: np.ndarray, facts: Facts) -> Blocks:
     """A block is a batch, or a file without trial numbers; and within that, a day or plate if named.
 
     A file is part of its batch's block if it adds only other candidates, as when each has its own report.
+    Results that repeat exactly from block to block, as computed ones do, are all one block.
     """
+    blocks, telling = _by_occasion(rows, facts), ~blanks(facts, rows)[rows["candidate"]]
+    if len(blocks.names) > 1 and repeats_agree(rows[telling]):
+        spans = pd.Series(blocks.of[telling]).groupby(rows["candidate"][telling]).nunique()
+        if spans.max() > 1:
+            return Blocks(np.zeros_like(blocks.of), blocks.names[-1:])
+    return blocks
+
+
+def _by_occasion(rows: np.ndarray, facts: Facts) -> Blocks:
     files = np.where(rows["trial"] > 0, 0, rows["series"])
     keys = rows["batch"] * (len(facts.steps) + 1) + files
     sittings, names = np.zeros(len(rows), np.int64), []
