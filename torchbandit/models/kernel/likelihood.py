@@ -20,7 +20,7 @@ from torchbandit.models.kernel.evidence import Evidence
 from torchbandit.models.kernel.links import Link, Warp
 
 # Noise of this size, in standard units, halves a warp: results much noisier cannot be read through one.
-BLURRING_NOISE = 0.4
+BLURRING_NOISE = 0.3
 
 
 @dataclass
@@ -63,7 +63,9 @@ class Likelihood:
     def link(self, logs: Tensor) -> Link:
         if self.ends is None:
             return Link()
-        blur = ((self.noise(logs) + variance(logs, SHIFT)) / BLURRING_NOISE**2).square()
+        # Where the arms that were repeated are the steady ones, most are noisier than the noise scale.
+        typical = self.evidence.precisions.detach().median().reciprocal().clamp_min(1)
+        blur = ((typical * self.noise(logs) + variance(logs, SHIFT)) / BLURRING_NOISE**2).square()
         floor, ceiling = (1 / (blur + (-logs[:, end, None]).exp()) for end in (FLOOR, CEILING))
         return Warp(*self.ends, floor=floor, ceiling=ceiling)
 
