@@ -187,7 +187,7 @@ def test_four_plates_find_a_top_reaction(tmp_path):
     for _ in range(4):
         plan = study.plan()
         study.record(plan.assign(reward=yields[plan["entry"]].to_numpy()))
-    assert yields[study.status().best] > 90
+    assert yields[study.status().best] > 98
 
 
 def test_roles_in_python(tmp_path):

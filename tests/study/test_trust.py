@@ -89,6 +89,30 @@ def test_plates_keep_their_progress_and_lose_their_shift(user, shift):
     assert len(first & second) >= 2 and len((first | second) & third) >= 2
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_yields_that_level_off_feign_no_shift_between_plates_that_share_nothing(tmp_path, seed):
+    random, levels = np.random.default_rng(seed), np.indices((8, 6, 5)).reshape(3, -1)
+    a, b, c = levels
+    values = 1.5 * random.normal(size=8)[a] + random.normal(size=(6, 5))[b, c] / 2 + random.normal(size=6)[b]
+    yields = (110 / (1 + np.exp(-1.5 * values - 0.6 * random.normal(size=len(a)))) - 10).clip(0, 100).round(2)
+    table = pd.DataFrame(levels.T, columns=[*"abc"])
+    study = Study.create(tmp_path / "s", table, categorical=[*table], batches=3, batch_size=66, cap=1)
+    for _ in range(3):
+        plan = study.plan()
+        study.record(plan.assign(reward=yields[plan["id"].astype(int) - 1]))
+    status = study.status()
+    assert "a shift" not in status.advice and yields[int(status.best) - 1] > yields.max() - 3
+    assert status.ranking["estimate"][0] == pytest.approx(yields.max(), abs=5)
+
+
+def test_results_that_repeat_exactly_across_batches_have_no_offsets(user):
+    user.init("id\n" + "\n".join("ABCDEFGH"))
+    for rows in ("A,1 B,2 C,3 D,4", "A,1 B,2 C,3 D,4 E,5", "F,6 G,7 H,8"):
+        user.record("\n".join(["id,reward", *rows.split()]), "--again")
+    status = user.status()
+    assert status["best"] == "H" and status["of"]["A"]["estimate"] == pytest.approx(1, abs=0.01)
+
+
 def test_few_trials_have_a_wide_interval_beside_many(user):
     user.init(THREE, size=TRAFFIC)
     user.record(totals("A,100000,10", "B,100000,12", "C,20,1"))
