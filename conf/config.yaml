@@ -1,8 +1,8 @@
 defaults:
   - _self_
   - policy: blae
-  - env: uniform
   - network: mlp
+  - env: uniform  # After those two, whose defaults an environment with contexts changes.
   - features: null
   - logger: [console, tensorboard, csv, plot]
   - experiment: null

@@ -4,11 +4,11 @@ import inspect
 import logging
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, TypeAlias
 
 from hydra import compose, initialize_config_dir
 from hydra.utils import instantiate
@@ -22,6 +22,9 @@ _HERE = Path(__file__).resolve().parent
 CONF = _HERE / "conf" if (_HERE / "conf" / "config.yaml").is_file() else _HERE.parent / "conf"
 # Up to this many runs are drawn without first checking that their simulation fits in memory.
 _FEW_RUNS = 100
+_FIXED, _CONTEXTUAL = "torchbandit.policies.", "torchbandit.contextual."
+
+AnyEnvironment: TypeAlias = "tb.envs.Environment | tb.envs.ContextualEnvironment"
 
 
 def users_conf() -> Path | None:
@@ -37,7 +40,7 @@ def configure(overrides: Sequence[str] = ()) -> DictConfig:
         return compose("config", [*search, *overrides])
 
 
-def build_env(cfg: DictConfig) -> "tb.envs.Environment":
+def build_env(cfg: DictConfig) -> AnyEnvironment:
     """The environment, on the device that `cfg.device` stands for."""
     from experiments.devices import choose_device
     from torchbandit.simulation import require_room
@@ -46,26 +49,39 @@ def build_env(cfg: DictConfig) -> "tb.envs.Environment":
     sample = cache(partial(_sample, cfg, min(runs, 2)))
     if runs > _FEW_RUNS:
         require_room(sample(), whole("horizon", cfg.horizon), runs)
-    return _environment(
-        cfg, runs, choose_device(cfg.device, lambda: runs * math.prod(sample().arms.shape[-2:]))
-    )
+
+    def size() -> int:
+        env = sample()
+        return runs * (math.prod(env.arms.shape[-2:]) if isinstance(env, tb.envs.Environment) else env.num_arms * env.dim)
+
+    return _environment(cfg, runs, choose_device(cfg.device, size))
 
 
-def build_policy(cfg: DictConfig, env: "tb.envs.Environment") -> "tb.policies.Policy":
+def build_policy(cfg: DictConfig, env: AnyEnvironment) -> Any:
+    """A `Policy`; or for contexts, a list with one for each run."""
     policy = policy_builder(cfg, env)()
-    if not isinstance(policy, tb.policies.Policy):
+    if isinstance(env, tb.envs.Environment) and not isinstance(policy, tb.policies.Policy):
         raise ValueError(f"{cfg.policy._target_} must be a subclass of torchbandit.policies.Policy")
     return policy
 
 
-def policy_builder(cfg: DictConfig, env: "tb.envs.Environment") -> partial[Any]:
-    """The policy sees the environment's arms and noise scale, and nothing else of it."""
-    offered = {"noise_scale": env.noise_scale, "network": _factory("network", cfg.network)}
+def policy_builder(cfg: DictConfig, env: AnyEnvironment) -> Callable[[], Any]:
+    """The policy sees the environment's arms and noise scale, or only its sizes, and nothing else of it."""
+    horizon, seed = whole("horizon", cfg.horizon), whole("seed", cfg.seed, 0, 2**63)
+    offered: dict[str, Any] = {"network": _factory("network", cfg.network)}
+    if not isinstance(env, tb.envs.Environment):
+        from torchbandit._random import derive_seed
+
+        build = partial(_contextual_form(cfg, offered), env.num_arms, env.dim, horizon, device=env._device)
+        return lambda: [build(seed=derive_seed(seed, "run", run)) for run in range(env.runs or 1)]
+    if str(cfg.policy.get("_target_")).startswith(_CONTEXTUAL):
+        raise ValueError(f"this policy needs contexts, and this env has fixed arms; {_choices(contexts=False)}")
+    offered["noise_scale"] = env.noise_scale
     build = _factory("policy", cfg.policy, offered)
     if cfg.get("features"):
         features = _factory("features", cfg.features, offered)()
         build = partial(tb.policies.OnFeatures, policy=build, features=features)
-    return partial(build, env.arms, whole("horizon", cfg.horizon), seed=whole("seed", cfg.seed, 0, 2**63))
+    return partial(build, env.arms, horizon, seed=seed)
 
 
 def uses_network(cfg: DictConfig) -> bool:
@@ -90,14 +106,42 @@ def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _environment(cfg: DictConfig, runs: int, device: Any) -> "tb.envs.Environment":
+def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any]:
+    """The class in `tb.contextual` that has the policy's name, with the options that apply to it."""
+    chosen = _factory("policy", cfg.policy, offered)
+    if not _has_contextual_form(cfg.policy._target_):
+        raise ValueError(f"this policy needs fixed arms, and this env has contexts; {_choices(contexts=True)}")
+    if cfg.get("features"):
+        raise ValueError("features= maps fixed arms, and this env has contexts; leave it out")
+    form = getattr(tb.contextual, chosen.func.__name__)
+    classes = [base for base in form.__mro__ if issubclass(base, tb.contextual.Policy)]
+    taken = {name for base in classes for name in inspect.signature(base.__init__).parameters}
+    defaults = inspect.signature(chosen.func.__init__).parameters  # type: ignore[misc]
+    for name, value in chosen.keywords.items():
+        if name not in taken and value is not None and value != getattr(defaults.get(name), "default", None):
+            raise ValueError(f"policy.{name} does not apply with contexts; leave it out")
+    return partial(form, **{name: value for name, value in chosen.keywords.items() if name in taken})
+
+
+def _has_contextual_form(target: str) -> bool:
+    return target.startswith((_FIXED, _CONTEXTUAL)) and target.rpartition(".")[2] in tb.contextual.__all__
+
+
+def _choices(*, contexts: bool) -> str:
+    """The end of an error message: our policies that fit an environment with or without contexts."""
+    targets = {path.stem: OmegaConf.load(path)._target_ for path in sorted(CONF.glob("policy/*.yaml"))}
+    fits = _has_contextual_form if contexts else lambda target: target.startswith(_FIXED)
+    return f"choose policy= from: {', '.join(name for name, target in targets.items() if fits(target))}"
+
+
+def _environment(cfg: DictConfig, runs: int, device: Any) -> AnyEnvironment:
     env = _factory("env", cfg.env)(runs=runs, seed=whole("seed", cfg.seed, 0, 2**63), device=device)
-    if not isinstance(env, tb.envs.Environment):
-        raise ValueError(f"{cfg.env._target_} must return a torchbandit.envs.Environment")
+    if not isinstance(env, tb.envs.Environment | tb.envs.ContextualEnvironment):
+        raise ValueError(f"{cfg.env._target_} must return a torchbandit.envs.Environment or ContextualEnvironment")
     return env
 
 
-def _sample(cfg: DictConfig, runs: int) -> "tb.envs.Environment":
+def _sample(cfg: DictConfig, runs: int) -> AnyEnvironment:
     """The first runs, to learn their size. A table's notes are left to the real environment."""
     import torch
 

@@ -20,12 +20,12 @@ from tests.support import ROOT
 
 RELEASED = Path(__file__).with_name("released.txt")
 REFERENCE = ROOT / "docs" / "reference.md"
-PACKAGES = ("", ".design", ".policies", ".models", ".envs", ".tracking", ".study")
+PACKAGES = ("", ".design", ".policies", ".contextual", ".models", ".envs", ".tracking", ".study")
 COMMANDS = (
     "torchbandit.cli",
     *(
         f"experiments.{name}"
-        for name in ("compare", "paper", "planners", "guarantee", "neural", "replay", "trust", "bench")
+        for name in ("compare", "paper", "planners", "guarantee", "neural", "contexts", "replay", "trust", "bench")
     ),
 )
 
@@ -34,7 +34,8 @@ INTRODUCTION = """# Reference
 Everything on this page is public and keeps working in later releases. Any other name is private, including
 the modules behind these names and the Python in `experiments/`. `help(name)` gives shapes and the meaning of
 each argument, and `--help` that of each flag. An environment's `**common` are the keywords of
-`from_instances`, and `**reading` are `sheet`, `header_row`, `decimal` and `encoding`.
+`from_instances`, or for [contexts](contexts.md#environments) also `per_arm` and `availability`; a contextual
+policy's are those of `tb.contextual.Policy`; and `**reading` are `sheet`, `header_row`, `decimal` and `encoding`.
 `python -m tests.surface` writes this page.
 
 Given arms with a runs axis, the neural policies, a `SingleRunPolicy`, and `OnFeatures` with a map that is
@@ -65,7 +66,7 @@ def parameters(item):
 
 def members(item):
     """Public methods, properties and fields that a class adds to its public bases."""
-    if not inspect.isclass(item) or (issubclass(item, tb.policies.Policy) and not inspect.isabstract(item)):
+    if not inspect.isclass(item) or (issubclass(item, (tb.policies.Policy, tb.contextual.Policy)) and not inspect.isabstract(item)):
         return {}  # An algorithm offers the protocol and nothing more.
     bases = [other for _, _, other, _ in public_objects() if other is not item and other in item.__mro__]
     ours = [base for base in reversed(item.__mro__) if base.__module__.startswith("torchbandit")]

@@ -1,3 +1,4 @@
+from . import contextual as contextual
 from . import design as design
 from . import envs as envs
 from . import models as models

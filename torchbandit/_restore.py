@@ -1,7 +1,7 @@
 """Put a saved state back into an object: strictly, and all or nothing."""
 
 import zlib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from copy import copy, deepcopy
 from dataclasses import dataclass, fields, is_dataclass
@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchbandit._options import whole
 from torchbandit._state import (
     ABOUT,
     State,
@@ -20,10 +21,48 @@ from torchbandit._state import (
     is_ours,
     kind_of,
     required_of,
+    snapshot,
     upgrade,
 )
 
+STATE_FORMAT = 2
 _GENERATOR_BYTES = (5056, 16)  # On the CPU and on CUDA.
+
+
+def saved_policy(policy: Stateful, kind: str, arms: State, extra: State | None = None) -> State:
+    """A policy's `state_dict()`. `arms` tells what it plays on, and `extra` holds what it rebuilds itself."""
+    saved = {"format": STATE_FORMAT, "policy": kind, "arms": arms, "state": snapshot(policy, kind)}
+    listed = contents(saved["state"])
+    if extra is not None:
+        saved["extra"] = snapshot(extra)
+        saved["extra_contents"] = contents(saved["extra"])
+    return saved | {"contents": listed}
+
+
+def load_policy(
+    policy: Stateful,
+    kind: str,
+    saved: Any,
+    device: torch.device,
+    prepare: Callable[[Any, State], None],
+    *,
+    has_extra: bool = False,
+) -> None:
+    """Undo `saved_policy`. `prepare` gets the saved `arms` and `extra` before anything changes, and may raise."""
+    if not isinstance(saved, dict):
+        raise ValueError("this is not a saved policy; pass what state_dict() returned")
+    if (version := whole("the saved format", saved.get("format", 1))) > STATE_FORMAT:
+        raise ValueError(f"this policy was saved in format {version}; upgrade torchbandit")
+    if saved.get("policy", kind) != kind:
+        raise ValueError(f"this state belongs to a {saved['policy']}; load it into one")
+    keys = ["format", "policy", "arms", "state", *["contents"] * (version > 1)]
+    check_keys(saved, keys + ["extra", "extra_contents"] * has_extra, "the saved policy")
+    if has_extra:
+        check_contents(saved["extra"], saved["extra_contents"])
+    prepare(saved["arms"], saved.get("extra", {}))
+    if version > 1:
+        check_contents(saved["state"], saved["contents"])
+    restore(policy, saved["state"], device, is_format_1=version == 1)
 
 
 def contents(saved: Any, path: str = "state") -> dict[str, str]:

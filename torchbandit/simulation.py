@@ -1,17 +1,18 @@
 """The one loop that plays a policy against an environment."""
 
-import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from torchbandit._memory import require_memory_for_runs
-from torchbandit._random import make_generator
+from torchbandit import contextual
+from torchbandit._matches import Match, pair
+from torchbandit._memory import require_memory, require_memory_for_runs
 from torchbandit.envs.base import Environment
+from torchbandit.envs.contextual import ContextualEnvironment
 from torchbandit.policies.base import Policy, policy_bytes
 
 CURVE_POINTS = 1000
@@ -26,7 +27,8 @@ class Result:
         rounds: the pulls made, `[...]` int64.
         regret: expected regret after those pulls, `[...]`.
         batches: batches used, `[...]` int64.
-        simple_regret: the best mean less that of the recommended arm, `[...]`.
+        simple_regret: the best mean less that of the recommended arm, `[...]`. With contexts, the
+            regret of a round in the latest batch.
         curve_rounds: at most 1,000 rounds `[P]`, as far as every run has come.
         regret_curve, batch_curve: regret, and batches begun, at those rounds, `[..., P]`.
         diagnostics: the policy's figures for its latest batch, and `active_arms`, `[...]` each.
@@ -63,31 +65,28 @@ class Logger:
         """Called at the end, also after an error or Ctrl-C: see `result.complete`."""
 
 
-def simulate(policy: Policy, env: Environment, seed: int = 0, loggers: Iterable[Logger] = ()) -> Result:
-    """Play a fresh `policy` against `env` until its horizon. `seed` fixes the noise.
+def simulate(
+    policy: "Policy | contextual.Policy | Sequence[contextual.Policy]",
+    env: Environment | ContextualEnvironment,
+    seed: int = 0,
+    loggers: Iterable[Logger] = (),
+) -> Result:
+    """Play a fresh `policy` against `env` until its horizon. `seed` fixes the noise, and any contexts.
 
-    The policy may be built on other features than `env.arms`, as long as arm i is the same arm.
+    The policy may be built on other features than `env.arms`, as long as arm i is the same arm. A policy
+    for contexts serves one run, so an environment with runs takes a list of them.
     """
-    if policy.active.shape != env.means.shape:
-        raise ValueError(
-            f"the policy has runs and arms {[*policy.active.shape]}, but the environment has "
-            f"{[*env.means.shape]}; build the policy on env.arms"
-        )
-    if policy.rounds.any():
-        raise ValueError("this policy has already observed rewards; simulate a fresh one")
-    generator = make_generator(seed, "noise", device=env.means.device)
-    require_room(env, policy.horizon, math.prod(env.means.shape[:-1]))
-    record, loggers = _Record(policy, env), list(loggers)
+    match = pair(policy, env, seed)
+    require_room(env, match.horizon, match.zeros.numel())
+    record, loggers = _Record(match), list(loggers)
     with ExitStack() as finishers:
         for logger in loggers:
             logger.start(record.result())
         for logger in reversed(loggers):
             finishers.callback(lambda logger=logger: logger.finish(record.result()))  # type: ignore[misc]
-        while not policy.done:
+        while not match.done:
             started = time.perf_counter()
-            counts = policy.propose()
-            policy.observe(counts, *env.pull(counts, generator))
-            worth_logging = record.add(counts)
+            worth_logging = record.add(*match.play())
             record.seconds += time.perf_counter() - started
             if worth_logging and loggers:
                 result = record.result()
@@ -96,8 +95,13 @@ def simulate(policy: Policy, env: Environment, seed: int = 0, loggers: Iterable[
     return record.result()
 
 
-def require_room(env: Environment, horizon: int, runs: int) -> None:
+def require_room(env: Environment | ContextualEnvironment, horizon: int, runs: int) -> None:
     """Refuse `runs` runs on arms like those of `env` unless the arms, a policy and the curves all fit."""
+    if isinstance(env, ContextualEnvironment):
+        what = f"{runs:,} run{'s' * (runs > 1)} of {horizon:,} rounds with {env.dim:,} features"
+        # Each run's log and block of rounds, and the copies that one run makes of a batch.
+        needed = 8 * (env.dim + 2) * (runs + 2) * horizon + runs * env._block_bytes
+        return require_memory(needed, what, "lower runs or horizon")
     num_arms, dim = env.arms.shape[-2:]
     is_shared = env.arms.ndim == 2 or env.arms.stride(0) == 0
     arms_bytes = 0 if is_shared else 8 * num_arms * (dim + 1)
@@ -111,22 +115,19 @@ def require_room(env: Environment, horizon: int, runs: int) -> None:
 class _Record:
     """Running totals and curves, in memory that grows with neither the horizon nor the batches."""
 
-    def __init__(self, policy: Policy, env: Environment) -> None:
-        self.policy = policy
-        self.gaps = env.means.amax(-1, keepdim=True) - env.means
-        leading, points = self.gaps.shape[:-1], min(CURVE_POINTS, policy.horizon)
-        steps = torch.arange(1, points + 1, device=self.gaps.device)
-        self.grid = steps * policy.horizon // points
-        self.regret = self.gaps.new_zeros(leading)
+    def __init__(self, match: Match) -> None:
+        self.match, self.regret = match, match.zeros
+        leading, points = match.zeros.shape, min(CURVE_POINTS, match.horizon)
+        steps = torch.arange(1, points + 1, device=match.zeros.device)
+        self.grid = steps * match.horizon // points
         self.rounds = steps.new_zeros(leading)
         self.batches = steps.new_zeros(leading)
-        self.regret_curve = self.gaps.new_zeros(*leading, points)
+        self.regret_curve = self.regret.new_zeros(*leading, points)
         self.batch_curve = steps.new_zeros(*leading, points)
         self.seconds = 0.0
 
-    def add(self, counts: Tensor) -> bool:
-        """Account for a batch. Returns whether loggers should hear of it."""
-        size, cost = counts.sum(-1), (counts * self.gaps).sum(-1)
+    def add(self, size: Tensor, cost: Tensor) -> bool:
+        """Account for a batch's pulls and regret. Returns whether loggers should hear of it."""
         rounds, batches = self.rounds + size, self.batches + (size > 0)
         window = slice(self._points_reached(self.rounds.min()), self._points_reached(rounds.max()))
         if window.start < window.stop:
@@ -142,15 +143,15 @@ class _Record:
     def result(self) -> Result:
         reached = self._points_reached(self.rounds.min())
         return Result(
-            horizon=self.policy.horizon,
+            horizon=self.match.horizon,
             rounds=self.rounds,
             regret=self.regret,
             batches=self.batches,
-            simple_regret=self.gaps.gather(-1, self.policy.best[..., None])[..., 0],
+            simple_regret=self.match.simple_regret(),
             curve_rounds=self.grid[:reached],
             regret_curve=self.regret_curve[..., :reached],
             batch_curve=self.batch_curve[..., :reached],
-            diagnostics={"active_arms": self.policy.active.sum(-1), **self.policy.diagnostics()},
+            diagnostics=self.match.diagnostics(),
             seconds=self.seconds,
         )
 

@@ -31,13 +31,14 @@ def run_job(cfg: DictConfig) -> None:
     _refuse_hidden_files(choices)
     env = build_env(cfg)
     policy = build_policy(cfg, env)
-    _note_many_batches(cfg.policy.get("batches"), policy.horizon)
+    _note_many_batches(cfg.policy.get("batches"), int(cfg.horizon))
 
     config = cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True))
     if not uses_network(cfg):
         del config["network"], choices["network"]
         if any(word.startswith("network") for word in hydra.overrides.task):
-            print(f"note: {choices['policy']} uses no network; features=learned adds one", file=sys.stderr)
+            remedy = "; features=learned adds one" * isinstance(env, tb.envs.Environment)
+            print(f"note: {choices['policy']} uses no network{remedy}", file=sys.stderr)
     options = {key: value for key, value in flattened(config).items() if not key.startswith("logger.")}
     hyperparameters = choices | {key: value for key, value in options.items() if "_target_" not in key}
     name = f"{policy_name(choices)} on {choices.get('env')}"

@@ -11,7 +11,7 @@ from experiments.runner import grid
 from tests.support import ROOT
 from torchbandit import simulate
 
-NEURAL = {path.stem for path in (ROOT / "conf" / "policy").glob("*neural*.yaml")}
+NEURAL = {path.stem for path in (ROOT / "conf" / "policy").glob("*neural*.yaml")} - {"neural_ensemble"}
 
 
 def test_the_preset_overlays_blae_and_every_neural_policy_on_the_same_instances(tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 
 import torchbandit as tb
-from torchbandit.policies.base import STATE_FORMAT
+from torchbandit._restore import STATE_FORMAT
 
 FOLDER = Path(__file__).parent
 ARMS = torch.tensor([[1.0, 0.0], [0.0, 1.0], [0.6, 0.6], [-1.0, 0.25], [0.9, 0.2]])

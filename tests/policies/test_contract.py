@@ -15,7 +15,7 @@ from tests.support import DEVICES, ROOT, no_default_device
 
 FILES = sorted((ROOT / "conf" / "policy").glob("*.yaml"))
 CONFIGS = {path.stem: OmegaConf.to_container(OmegaConf.load(path)) for path in FILES}
-NAMES = list(CONFIGS)
+NAMES = [name for name in CONFIGS if ".contextual." not in CONFIGS[name]["_target_"]]
 RANDOMISED = [name for name in NAMES if name in ("random", "ruan", "zhang") or name.endswith("ts")]
 OPTIMISTIC = [name for name in NAMES if name.endswith("ucb")]
 # Options that make a policy quick enough for these tests.

@@ -8,3 +8,8 @@ from .synthetic import quadratic as quadratic
 from .synthetic import sphere as sphere
 from .synthetic import uniform as uniform
 from .tabular import table as table
+from .contextual import ContextualEnvironment as ContextualEnvironment
+from .contextual_synthetic import clicks as clicks
+from .contextual_synthetic import contextual_cosine as contextual_cosine
+from .contextual_synthetic import contextual_linear as contextual_linear
+from .labelled import classification as classification

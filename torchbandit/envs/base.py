@@ -56,10 +56,10 @@ class Environment:
         if self.noise == "gaussian":
             noise = _gaussian_noise(pulls, self.noise_scale, generator)
         else:
-            outliers = torch.binomial(pulls, torch.full_like(pulls, _OUTLIER_SHARE), generator=generator)
-            scale = self.noise_scale / math.sqrt(1 + _OUTLIER_SHARE * (_OUTLIER_SCALE**2 - 1))
-            noise = _gaussian_noise(pulls - outliers, scale, generator)
-            noise += _gaussian_noise(outliers, _OUTLIER_SCALE * scale, generator)
+            share, usual, outlying = noise_scales(self.noise_scale)
+            outliers = torch.binomial(pulls, torch.full_like(pulls, share), generator=generator)
+            noise = _gaussian_noise(pulls - outliers, usual, generator)
+            noise += _gaussian_noise(outliers, outlying, generator)
         return pulls * means + noise.sums, noise.scatter
 
 
@@ -73,6 +73,12 @@ class LinearEnv(Environment):
         shape = (*arms.shape[:-2], arms.shape[-1])
         self.theta = as_values("theta", theta, shape, arms.device, broadcast=True).detach()
         super().__init__(arms, matvec(in_working_dtype(arms), self.theta), noise_scale, noise=noise)
+
+
+def noise_scales(noise_scale: float) -> tuple[float, float, float]:
+    """For heavy tails: the share of outliers, the other pulls' standard deviation, and the outliers'."""
+    usual = noise_scale / math.sqrt(1 + _OUTLIER_SHARE * (_OUTLIER_SCALE**2 - 1))
+    return _OUTLIER_SHARE, usual, _OUTLIER_SCALE * usual
 
 
 def _with_runs_of(per_run: Tensor, arms: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ MOST_RUNS = 10**6
 # Drawing this many instances takes about a second.
 _RUNS_PER_NOTE = 20_000
 # Drawn on the CPU, so that a seed names the same instance on every device.
-_ON_CPU: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
+ON_CPU: dict[str, Any] = {"dtype": torch.float64, "device": "cpu"}
 
 _log = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ def uniform(
     high = number("high", high, number("low", low))
 
     def draw(shape: tuple[int, int], generator: torch.Generator) -> Tensor:
-        return torch.empty(shape, **_ON_CPU).uniform_(low, high, generator=generator)
+        return torch.empty(shape, **ON_CPU).uniform_(low, high, generator=generator)
 
     return _from_points(draw, num_arms, dim, **common)
 
@@ -67,7 +67,7 @@ def end_of_optimism(dim: int = 2, *, epsilon: float = 0.01, **common: Any) -> En
     The arms are in the order of Ren, Jin and Xu (2024), which matters to E4.
     """
     dim, epsilon = whole("dim", dim, 2, 1000), positive("epsilon", epsilon, 1)
-    basis = torch.eye(dim, **_ON_CPU)
+    basis = torch.eye(dim, **ON_CPU)
     near_best = (1 - epsilon) * basis[0] + 2 * epsilon * basis[1:]
     arms = torch.cat([basis[:1], near_best, basis[1:]] if dim == 2 else [basis, near_best])
     return from_instances(lambda _: (arms, arms[:, 0]), **common)
@@ -119,7 +119,7 @@ def _from_points(
 
 
 def _normal_points(shape: tuple[int, int], generator: torch.Generator) -> Tensor:
-    return torch.randn(shape, generator=generator, **_ON_CPU)
+    return torch.randn(shape, generator=generator, **ON_CPU)
 
 
 def _unit_points(shape: tuple[int, int], generator: torch.Generator) -> Tensor:

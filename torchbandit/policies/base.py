@@ -11,13 +11,11 @@ from torchbandit._linalg import matvec
 from torchbandit._memory import require_memory
 from torchbandit._options import number, whole
 from torchbandit._random import make_generator
-from torchbandit._restore import check_contents, check_keys, contents, restore
-from torchbandit._state import State, Stateful, snapshot
+from torchbandit._restore import check_keys, load_policy, saved_policy
+from torchbandit._state import State, Stateful
 from torchbandit._tensors import as_arms, as_counts, in_working_dtype
 from torchbandit.models.totals import Totals
 from torchbandit.policies.parts.allocation import cut
-
-STATE_FORMAT = 2
 
 
 def policy_bytes(num_arms: int, dim: int) -> int:
@@ -130,9 +128,7 @@ class Policy(Stateful, ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values that resume this policy exactly, on the same arms."""
-        header = {"format": STATE_FORMAT, "policy": self._kind, "arms": self._fingerprint()}
-        state = snapshot(self, self._kind)
-        return header | {"state": state, "contents": contents(state)}
+        return saved_policy(self, self._kind, self._fingerprint())
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         """Continue from `state_dict()`. The saved horizon and options replace this policy's.
@@ -140,22 +136,14 @@ class Policy(Stateful, ABC):
         A state that does not fit is a `ValueError`, and changes nothing. Between the CPU and CUDA, a
         generator is seeded from its saved state: the draws repeat, but are not the first device's.
         """
-        if not isinstance(saved, dict):
-            raise ValueError("this is not a saved policy; pass what state_dict() returned")
-        if (version := whole("the saved format", saved.get("format", 1))) > STATE_FORMAT:
-            raise ValueError(f"this policy was saved in format {version}; upgrade torchbandit")
-        keys = ["format", "policy", "arms", "state"]
-        check_keys(saved, [*keys, "contents"] if version > 1 else keys, "the saved policy")
-        if saved["policy"] != self._kind:
-            raise ValueError(f"this state belongs to a {saved['policy']}; load it into one")
-        theirs, ours = saved["arms"], self._fingerprint()
+        load_policy(self, self._kind, saved, self.arms.device, self._require_same_arms)
+
+    def _require_same_arms(self, theirs: Any, _: State) -> None:
+        ours = self._fingerprint()
         check_keys(theirs, ours, "the saved policy's 'arms'")
         same_sum = math.isclose(number("the saved arms' sum", theirs["sum"]), ours["sum"], rel_tol=1e-9)
         if theirs["shape"] != ours["shape"] or not same_sum:
             raise ValueError(f"this state was saved for other arms, of shape {theirs['shape']}; pass those")
-        if version > 1:
-            check_contents(saved["state"], saved["contents"])
-        restore(self, saved["state"], self.arms.device, is_format_1=version == 1)
 
     def _prepare_for(self, saved: State) -> None:
         self._proposal = torch.zeros_like(self.totals.counts)  # The shape that a saved one must have.

@@ -72,6 +72,11 @@ def build_network(network: Network, arms: Tensor, seed: int) -> nn.Module:
 
 @torch.no_grad()
 def last_layer(network: nn.Module, inputs: Tensor) -> Tensor:
+    """`hidden_layer`, without gradients."""
+    return hidden_layer(network, inputs)
+
+
+def hidden_layer(network: nn.Module, inputs: Tensor) -> Tensor:
     """The last hidden layer `[n, h]` for inputs `[n, d]`: what the last `nn.Linear` to run receives.
 
     A network without such a layer gives its inputs and its output instead.

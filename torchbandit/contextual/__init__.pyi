@@ -1,0 +1,13 @@
+from .encoding import Encoding as Encoding
+from .evaluation import Evaluation as Evaluation
+from .evaluation import evaluate as evaluate
+from .policies.base import Policy as Policy
+from .policies.ensemble import NeuralEnsemble as NeuralEnsemble
+from .policies.ensemble import SquareCB as SquareCB
+from .policies.linear import LinTS as LinTS
+from .policies.linear import LinUCB as LinUCB
+from .policies.neural import NeuralLinear as NeuralLinear
+from .policies.neural import NeuralTS as NeuralTS
+from .policies.neural import NeuralUCB as NeuralUCB
+from .policies.random import Random as Random
+from .rule import Rule as Rule

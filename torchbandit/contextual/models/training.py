@@ -1,0 +1,103 @@
+"""Fit networks to a log. A plain loop: a step takes less time than Lightning would add to it."""
+
+import math
+from copy import deepcopy
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import binary_cross_entropy_with_logits
+
+from torchbandit._random import derive_seed
+from torchbandit.contextual.inputs import Rows
+from torchbandit.contextual.models.base import Parts, base_logit, fit_scaling, scaled, unit_rewards
+from torchbandit.contextual.models.networks import Team, build_members, frozen
+from torchbandit.models.neural.networks import Network, seeded
+
+# `steps` is for this many rows, and grows as their root up to a limit.
+_STEPS_ROWS, _MOST_ROWS = 100, 40_000
+# The rows of a step, for all members together, and the least for each.
+_STEP_ROWS, _LEAST_MINIBATCH = 128, 48
+# Weight decay shrinks the weights by a factor of e this often in a step, and at most this often in a fit.
+_DECAY, _MOST_DECAY = 0.005, 10.0
+_SMOOTHING, _JITTER, _HIGHEST_BASE = 0.03, 0.1, 0.0
+# Each member of an ensemble leaves out one row in this many, and no row is left out twice.
+FOLDS = 16
+
+
+@dataclass(frozen=True)
+class Trained:
+    """Frozen `networks`, whose logits are `parts["base"]` plus their outputs, and what they were fitted to.
+
+    `inputs` `[n, dim]` are scaled by `parts`, `heads` are `[n]`, and `rewards` `[n]` are in [0, 1]. `loss` is
+    that of the last minibatch.
+    """
+
+    networks: nn.ModuleList
+    parts: Parts
+    inputs: Tensor
+    heads: Tensor
+    rewards: Tensor
+    num_heads: int
+    loss: float
+
+
+def train(
+    rows: Rows,
+    num_arms: int,
+    *,
+    network: Network | None,
+    members: int,
+    steps: int,
+    learning_rate: float,
+    seed: int,
+    earlier: tuple[nn.ModuleList, int] | None,
+) -> Trained:
+    """Fit fresh networks; or go on from `earlier` ones, which saw that many of the rows, in fewer steps."""
+    count, device, num_heads = len(rows), rows.inputs.device, 1 if rows.per_arm else num_arms
+    rewards, parts = unit_rewards(rows.rewards), fit_scaling(rows.inputs)
+    # A log's mean is that of well-chosen arms. An arm untried in a context should not be assumed as good.
+    parts["base"] = base_logit(rewards).clamp_max(_HIGHEST_BASE)
+    inputs, seed = scaled(rows.inputs, parts), derive_seed(seed, "fit", count)
+    full = total = math.ceil(steps * math.sqrt(min(count, _MOST_ROWS) / _STEPS_ROWS))
+    decay = min(_DECAY, _MOST_DECAY / full) / (learning_rate / 2)
+    if earlier is None:
+        networks = build_members(network, members, inputs.shape[1], num_heads, seed=seed, device=device)
+    else:
+        networks, total = deepcopy(earlier[0]), math.ceil(2 * full * (1 - earlier[1] / count))
+        learning_rate /= 4
+    team, heads = Team(networks), rows.heads
+    # Rare rewards are drawn more often and weigh less, which leaves the loss as it is and calms its gradient.
+    surprise = (rewards - rewards.mean()).abs()
+    rates = surprise / surprise.mean() + 0.5
+    x, weights = inputs.float(), (rates.mean() / rates).float()
+    y, base = rewards.lerp(rewards.mean(), _SMOOTHING).float(), parts["base"].float()
+    with seeded(seed, device), torch.enable_grad():
+        optimizer = torch.optim.AdamW(team.weights, betas=(0.9, 0.99), weight_decay=decay, fused=True)
+        ladders = _ladders(rates, members)
+        size = (members, max(_LEAST_MINIBATCH, _STEP_ROWS // members))
+        for step in range(total):
+            progress = (step + 0.5) / total
+            share = min(10 * progress, math.cos(math.pi / 2 * progress) ** 2)
+            optimizer.param_groups[0]["lr"] = learning_rate * share
+            drawn = torch.searchsorted(ladders, torch.rand(size, dtype=ladders.dtype, device=device))
+            some = x[drawn]
+            logits = team.forward(some.add_(torch.rand_like(some).sub_(0.5), alpha=_JITTER * 12**0.5))
+            logits = base + logits.gather(-1, heads[drawn, None])[..., 0]
+            loss = binary_cross_entropy_with_logits(logits, y[drawn], weights[drawn])
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+    team.finish()
+    if not all(one.isfinite().all() for one in team.weights):
+        raise ValueError("the network's fit diverged; check its outputs, or lower learning_rate")
+    return Trained(frozen(networks), parts, inputs, heads, rewards, num_heads, float(loss.detach()))
+
+
+def _ladders(rates: Tensor, members: int) -> Tensor:
+    """Each member's distribution function over the rows, `[M, n]`."""
+    ladders = rates.repeat(members, 1)
+    for member in range(min(members, FOLDS) if members > 1 else 0):
+        ladders[member, member::FOLDS] = 0
+    ladders.cumsum_(-1)
+    return ladders / ladders[:, -1:]

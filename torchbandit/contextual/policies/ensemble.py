@@ -1,0 +1,69 @@
+"""The default policy for contexts, and inverse-gap weighting on the same model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torchbandit.contextual.models.base import Model
+from torchbandit.contextual.models.ensemble import Ensemble, fit_ensemble
+from torchbandit.contextual.policies.neural import NeuralPolicy
+from torchbandit.models.neural.model import STEPS
+from torchbandit.models.neural.networks import Network
+
+_MEMBERS = 6
+
+
+class EnsemblePolicy(NeuralPolicy):
+    def __init__(
+        self,
+        num_arms: int,
+        dim: int,
+        horizon: int,
+        batches: int | Sequence[int] | None = 5,
+        seed: int = 0,
+        *,
+        network: Network | None = None,
+        steps: int = STEPS,
+        learning_rate: float = 0.01,
+        **common: Any,
+    ) -> None:
+        training: dict[str, Any] = {"network": network, "steps": steps, "learning_rate": learning_rate}
+        super().__init__(num_arms, dim, horizon, batches, seed, **training, **common)
+
+    def _ensemble(self) -> Ensemble:
+        model = fit_ensemble(self._train(_MEMBERS))
+        error, unit = model.parts["error"], self._memory["extremes"].diff()[0]
+        self._stats |= {"network_share": float(model.parts["share"]), "typical_error": float(error * unit)}
+        return model
+
+
+class NeuralEnsemble(EnsemblePolicy):
+    """A softmax of an ensemble's predicted rewards, at a temperature in proportion to their typical error.
+
+    The ensemble is six networks and a Bayesian logistic regression, weighted by rows that they left out.
+    """
+
+    _WIDTH, _BONUS = 0.6, 1.0
+
+    def _fit(self) -> tuple[Model, str, float]:
+        model = self._ensemble()
+        if not self._per_arm:
+            # The standard error of an arm's mean: an arm that the log lacks must not be written off.
+            counts = self._memory["actions"].bincount(minlength=self._num_arms).double()
+            bonus = self._BONUS * model.parts["spread"] * (counts + 0.25).rsqrt()
+            model.parts["widths"] += bonus - bonus.min()
+        return model, "softmax", self._WIDTH
+
+
+class SquareCB(EnsemblePolicy):
+    """Inverse-gap weighting on the predictions of `NeuralEnsemble`'s model.
+
+    An arm that trails by a gap has the chance 1 / (K + gamma gap), and gamma grows as sqrt(K rounds).
+    """
+
+    _WIDTH = 1.0
+
+    def _fit(self) -> tuple[Model, str, float]:
+        model = self._ensemble()
+        model.parts["widths"].fill_(float(model.parts["spread"]) / math.sqrt(self._num_arms * self.rounds))
+        return model, "inverse_gap", self._WIDTH
