@@ -12,7 +12,7 @@ from experiments.runner.command import guarded
 from torchbandit._flags import Parser
 from torchbandit._options import choice
 
-PARTS = ("design", "blae", "planner", "study", "model")
+PARTS = ("design", "blae", "planner", "study", "model", "contexts")
 
 
 def main(words: Sequence[str] | None = None) -> int:

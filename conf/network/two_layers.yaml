@@ -1,2 +1,2 @@
 _target_: torchbandit.models.MLP
-hidden: [48, 48]  # the widths of the hidden layers
+hidden: [64, 64]  # the widths of the hidden layers

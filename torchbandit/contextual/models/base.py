@@ -55,6 +55,13 @@ def base_logit(rewards: Tensor) -> Tensor:
     return torch.logit((rewards.sum() + 0.5) / (len(rewards) + 1))
 
 
+def typical_lead(means: Tensor) -> Tensor:
+    """How far the best arm is above the average one, for `means` `[n, H]`."""
+    if means.shape[1] == 1:  # The rows are arms, and the best of a few leads by about this much.
+        return 1.5 * means.std(correction=0)
+    return (means.amax(-1) - means.mean(-1)).mean()
+
+
 def evenly(values: Tensor, most: int) -> Tensor:
     """At most `most` rows, from all over `values`."""
     return values[:: -(-len(values) // most)]

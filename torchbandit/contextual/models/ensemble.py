@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchbandit.contextual.inputs import played
-from torchbandit.contextual.models.base import Model, evenly, scaled
-from torchbandit.contextual.models.logistic import Fit, fit_logistic, logit_variances, logits
+from torchbandit.contextual.models.base import Model, evenly, scaled, typical_lead
+from torchbandit.contextual.models.logistic import Fit, logit_variances, logits
 from torchbandit.contextual.models.networks import outputs
 from torchbandit.contextual.models.training import FOLDS, Trained
 
@@ -26,13 +26,24 @@ class Ensemble(Model):
 
 @torch.no_grad()
 def fit_ensemble(trained: Trained) -> Ensemble:
-    """Besides what `score` needs, its parts have the typical `error` of a mean, and the rewards' `spread`."""
-    linear = fit_logistic(trained.inputs, trained.heads, trained.rewards, trained.num_heads)
+    """Its parts lack `widths` `[H]`, which a policy makes from the others that are there for it.
+
+    Those are the typical `error` of a mean, the best arm's typical `lead`, and the rewards' `spread`.
+    """
+    linear, sample = trained.linear, evenly(trained.inputs, _SAMPLE_ROWS)
     share = _share_of_networks(trained, linear)
-    error = _typical_error(trained, linear, share)
-    parts = {name: linear.parts[name] for name in ("intercepts", "slopes")}
-    parts |= {"share": share, "error": error, "spread": trained.rewards.std()}
-    return Ensemble(trained.parts | parts | {"widths": error.repeat(trained.num_heads)}, trained.networks)
+    plain, reach = logits(sample, linear.parts), logit_variances(sample, linear).sqrt()
+    members = torch.stack([outputs(network, sample) for network in trained.networks])
+    members = (trained.parts["base"] + members).sigmoid()
+    unsure = ((plain + reach).sigmoid() - (plain - reach).sigmoid()) / 2
+    figures = {
+        "share": share,
+        "error": ((1 - share) * unsure.square().mean() + share.square() * members.var(0).mean()).sqrt(),
+        "lead": typical_lead(plain.sigmoid().lerp(members.mean(0), share)),
+        "spread": trained.rewards.std(),
+    }
+    kept = {name: linear.parts[name] for name in ("intercepts", "slopes")}
+    return Ensemble(trained.parts | kept | figures, trained.networks)
 
 
 def _share_of_networks(trained: Trained, linear: Fit) -> Tensor:
@@ -47,13 +58,3 @@ def _share_of_networks(trained: Trained, linear: Fit) -> Tensor:
     lead, residual = torch.cat(leads), torch.cat(residuals)
     prior = residual.square().mean().clamp_min(1e-12) / _PRIOR_SPREAD**2
     return ((lead @ residual + prior * _PRIOR_SHARE) / (lead @ lead + prior)).clamp(0, 1)
-
-
-def _typical_error(trained: Trained, linear: Fit, share: Tensor) -> Tensor:
-    """The root mean square, over contexts and arms, of the regression's and the members' uncertainty."""
-    sample = evenly(trained.inputs, _SAMPLE_ROWS)
-    plain, reach = logits(sample, linear.parts), logit_variances(sample, linear).sqrt()
-    regression = ((plain + reach).sigmoid() - (plain - reach).sigmoid()) / 2
-    members = torch.stack([outputs(network, sample) for network in trained.networks])
-    disagreement = (trained.parts["base"] + members).sigmoid().var(0)
-    return ((1 - share) * regression.square().mean() + share * share * disagreement.mean()).sqrt()

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchbandit._random import derive_seed
 from torchbandit.models.neural.networks import MLP, Network, build_network, hidden_layer, seeded
 
-DEFAULT_NETWORK = partial(MLP, hidden=(48, 48))
+DEFAULT_NETWORK = partial(MLP, hidden=(64, 64))
 
 
 class Headed(nn.Module):

@@ -10,17 +10,21 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torchbandit._random import derive_seed
 from torchbandit.contextual.inputs import Rows
-from torchbandit.contextual.models.base import Parts, base_logit, fit_scaling, scaled, unit_rewards
+from torchbandit.contextual.models.base import Parts, base_logit, evenly, fit_scaling, scaled, typical_lead, unit_rewards
+from torchbandit.contextual.models.logistic import Fit, fit_logistic, logits
 from torchbandit.contextual.models.networks import Team, build_members, frozen
 from torchbandit.models.neural.networks import Network, seeded
 
 # `steps` is for this many rows, and grows as their root up to a limit.
 _STEPS_ROWS, _MOST_ROWS = 100, 40_000
 # The rows of a step, for all members together, and the least for each.
-_STEP_ROWS, _LEAST_MINIBATCH = 128, 48
-# Weight decay shrinks the weights by a factor of e this often in a step, and at most this often in a fit.
-_DECAY, _MOST_DECAY = 0.005, 10.0
-_SMOOTHING, _JITTER, _HIGHEST_BASE = 0.03, 0.1, 0.0
+_STEP_ROWS, _LEAST_MINIBATCH = 128, 64
+# Weight decay takes this share off the weights in a step, where rewards are clear and where they are noisy.
+# They count as such where the best arm leads by this many standard deviations of a reward.
+_CLEAR_DECAY, _NOISY_DECAY, _CLEAR_LEAD, _NOISY_LEAD = 0.0007, 0.007, 0.7, 0.3
+_MOST_DECAY_IN_A_FIT = 10.0
+_SMOOTHING = 0.03
+_RIVAL = 0.0
 # Each member of an ensemble leaves out one row in this many, and no row is left out twice.
 FOLDS = 16
 
@@ -29,12 +33,13 @@ FOLDS = 16
 class Trained:
     """Frozen `networks`, whose logits are `parts["base"]` plus their outputs, and what they were fitted to.
 
-    `inputs` `[n, dim]` are scaled by `parts`, `heads` are `[n]`, and `rewards` `[n]` are in [0, 1]. `loss` is
-    that of the last minibatch.
+    `inputs` `[n, dim]` are scaled by `parts`, `heads` are `[n]`, and `rewards` `[n]` are in [0, 1]. `linear` is a
+    regression on the same rows, and `loss` is that of the last minibatch.
     """
 
     networks: nn.ModuleList
     parts: Parts
+    linear: Fit
     inputs: Tensor
     heads: Tensor
     rewards: Tensor
@@ -57,10 +62,11 @@ def train(
     count, device, num_heads = len(rows), rows.inputs.device, 1 if rows.per_arm else num_arms
     rewards, parts = unit_rewards(rows.rewards), fit_scaling(rows.inputs)
     # A log's mean is that of well-chosen arms. An arm untried in a context should not be assumed as good.
-    parts["base"] = base_logit(rewards).clamp_max(_HIGHEST_BASE)
+    parts["base"] = base_logit(rewards).clamp_max(0)
     inputs, seed = scaled(rows.inputs, parts), derive_seed(seed, "fit", count)
     full = total = math.ceil(steps * math.sqrt(min(count, _MOST_ROWS) / _STEPS_ROWS))
-    decay = min(_DECAY, _MOST_DECAY / full) / (learning_rate / 2)
+    linear = fit_logistic(inputs, rows.heads, rewards, num_heads)
+    decay = min(_decay(linear, inputs, rewards), _MOST_DECAY_IN_A_FIT / full) / (learning_rate / 2)
     if earlier is None:
         networks = build_members(network, members, inputs.shape[1], num_heads, seed=seed, device=device)
     else:
@@ -81,17 +87,26 @@ def train(
             share = min(10 * progress, math.cos(math.pi / 2 * progress) ** 2)
             optimizer.param_groups[0]["lr"] = learning_rate * share
             drawn = torch.searchsorted(ladders, torch.rand(size, dtype=ladders.dtype, device=device))
-            some = x[drawn]
-            logits = team.forward(some.add_(torch.rand_like(some).sub_(0.5), alpha=_JITTER * 12**0.5))
-            logits = base + logits.gather(-1, heads[drawn, None])[..., 0]
-            loss = binary_cross_entropy_with_logits(logits, y[drawn], weights[drawn])
+            every = base + team.forward(x[drawn])
+            found = every.gather(-1, heads[drawn, None])[..., 0]
+            loss = binary_cross_entropy_with_logits(found, y[drawn], weights[drawn])
+            if _RIVAL:
+                sp = torch.nn.functional.softplus
+                loss = loss + _RIVAL * ((sp(every).sum(-1) - sp(found)) * weights[drawn] * (rewards[drawn] == 1)).mean()
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
     team.finish()
     if not all(one.isfinite().all() for one in team.weights):
         raise ValueError("the network's fit diverged; check its outputs, or lower learning_rate")
-    return Trained(frozen(networks), parts, inputs, heads, rewards, num_heads, float(loss.detach()))
+    return Trained(frozen(networks), parts, linear, inputs, heads, rewards, num_heads, float(loss.detach()))
+
+
+def _decay(linear: Fit, inputs: Tensor, rewards: Tensor) -> float:
+    lead = typical_lead(logits(evenly(inputs, 1024), linear.parts).sigmoid())
+    noise = (rewards - linear.left_out.sigmoid()).square().mean().sqrt()
+    clarity = float(((lead / noise - _NOISY_LEAD) / (_CLEAR_LEAD - _NOISY_LEAD)).clamp(0, 1))
+    return _NOISY_DECAY + clarity * (_CLEAR_DECAY - _NOISY_DECAY)
 
 
 def _ladders(rates: Tensor, members: int) -> Tensor:

@@ -38,20 +38,24 @@ class EnsemblePolicy(NeuralPolicy):
 
 
 class NeuralEnsemble(EnsemblePolicy):
-    """A softmax of an ensemble's predicted rewards, at a temperature in proportion to their typical error.
+    """A softmax of an ensemble's predicted rewards, at a temperature that follows their uncertainty.
 
+    The temperature is in proportion to the geometric mean of a prediction's error and the best arm's lead.
     The ensemble is six networks and a Bayesian logistic regression, weighted by rows that they left out.
     """
 
-    _WIDTH, _BONUS = 0.6, 1.0
+    _WIDTH, _BONUS = 0.45, 3.0
 
     def _fit(self) -> tuple[Model, str, float]:
         model = self._ensemble()
+        error, lead = model.parts["error"], model.parts["lead"]
+        # The error alone falls too soon: networks agree, and are wrong, about an arm that never yet paid.
+        model.parts["widths"] = (error * lead.maximum(error)).sqrt()[None]
         if not self._per_arm:
             # The standard error of an arm's mean: an arm that the log lacks must not be written off.
             counts = self._memory["actions"].bincount(minlength=self._num_arms).double()
             bonus = self._BONUS * model.parts["spread"] * (counts + 0.25).rsqrt()
-            model.parts["widths"] += bonus - bonus.min()
+            model.parts["widths"] = model.parts["widths"] + bonus - bonus.min()
         return model, "softmax", self._WIDTH
 
 
@@ -65,5 +69,5 @@ class SquareCB(EnsemblePolicy):
 
     def _fit(self) -> tuple[Model, str, float]:
         model = self._ensemble()
-        model.parts["widths"].fill_(float(model.parts["spread"]) / math.sqrt(self._num_arms * self.rounds))
+        model.parts["widths"] = model.parts["spread"][None] / math.sqrt(self._num_arms * self.rounds)
         return model, "inverse_gap", self._WIDTH

@@ -30,7 +30,7 @@ class NeuralPolicy(Policy):
 
     Args:
         network: a function from `dim` to an `nn.Module`, or a module to copy, from `[n, dim]` to `[n]`,
-            `[n, 1]` or `[n, K]`. By default an `MLP` with two hidden layers of 48.
+            `[n, 1]` or `[n, K]`. By default an `MLP` with two hidden layers of 64.
         steps: gradient steps in a fit to 100 rows. They grow as the root of the rows, up to 20 times.
         learning_rate: Adam's largest step size.
     """
