@@ -23,6 +23,8 @@ CONF = _HERE / "conf" if (_HERE / "conf" / "config.yaml").is_file() else _HERE.p
 # Up to this many runs are drawn without first checking that their simulation fits in memory.
 _FEW_RUNS = 100
 _FIXED, _CONTEXTUAL = "torchbandit.policies.", "torchbandit.contextual."
+# Parameters of a policy for contexts that are no options of the command.
+_SUPPLIED = {"self", "num_arms", "dim", "horizon", "seed", "device", "encoding", "common"}
 
 AnyEnvironment: TypeAlias = "tb.envs.Environment | tb.envs.ContextualEnvironment"
 
@@ -74,7 +76,7 @@ def policy_builder(cfg: DictConfig, env: AnyEnvironment) -> Callable[[], Any]:
 
         build = partial(_contextual_form(cfg, offered), env.num_arms, env.dim, horizon, device=env._device)
         return lambda: [build(seed=derive_seed(seed, "run", run)) for run in range(env.runs or 1)]
-    if str(cfg.policy.get("_target_")).startswith(_CONTEXTUAL):
+    if _is_contextual(_target("policy", cfg.policy)):
         raise ValueError(f"this policy needs contexts, and this env has fixed arms; {_choices(contexts=False)}")
     offered["noise_scale"] = env.noise_scale
     build = _factory("policy", cfg.policy, offered)
@@ -85,8 +87,8 @@ def policy_builder(cfg: DictConfig, env: AnyEnvironment) -> Callable[[], Any]:
 
 
 def uses_network(cfg: DictConfig) -> bool:
-    parts = [_factory(key, cfg[key], {"network": None}) for key in ("policy", "features") if cfg.get(key)]
-    return any("network" in part.keywords for part in parts)
+    parts = [key for key in ("policy", "features") if cfg.get(key)]
+    return any("network" in {*cfg[key], *_parameters(_target(key, cfg[key]))} for key in parts)
 
 
 def build_loggers(cfg: DictConfig, **offered: Any) -> list["tb.tracking.Logger"]:
@@ -107,20 +109,26 @@ def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any]:
-    """The class in `tb.contextual` that has the policy's name, with the options that apply to it."""
-    chosen = _factory("policy", cfg.policy, offered)
-    if not _has_contextual_form(cfg.policy._target_):
+    """The policy's class, or its namesake in `tb.contextual`, with the options that apply to it."""
+    chosen = _target("policy", cfg.policy)
+    form = getattr(tb.contextual, chosen.__name__) if _has_contextual_form(cfg.policy._target_) else chosen
+    if not _is_contextual(form):
         raise ValueError(f"this policy needs fixed arms, and this env has contexts; {_choices(contexts=True)}")
     if cfg.get("features"):
         raise ValueError("features= maps fixed arms, and this env has contexts; leave it out")
-    form = getattr(tb.contextual, chosen.func.__name__)
-    classes = [base for base in form.__mro__ if issubclass(base, tb.contextual.Policy)]
-    taken = {name for base in classes for name in inspect.signature(base.__init__).parameters}
-    defaults = inspect.signature(chosen.func.__init__).parameters  # type: ignore[misc]
-    for name, value in chosen.keywords.items():
-        if name not in taken and value is not None and value != getattr(defaults.get(name), "default", None):
+    classes = [base for base in form.__mro__ if _is_contextual(base)]
+    taken = {name for base in classes for name in _parameters(base)} - _SUPPLIED
+    options, defaults = _options(cfg.policy), _parameters(chosen)
+    for name in options.keys() - taken:
+        if name not in defaults:
+            raise ValueError(f"policy has no option {name!r}; {suggest(name, sorted(taken))}")
+        if options.pop(name) not in (None, defaults[name].default):
             raise ValueError(f"policy.{name} does not apply with contexts; leave it out")
-    return partial(form, **{name: value for name, value in chosen.keywords.items() if name in taken})
+    return partial(form, **{name: offered[name] for name in offered.keys() & taken} | options)
+
+
+def _is_contextual(target: Any) -> bool:
+    return inspect.isclass(target) and issubclass(target, tb.contextual.Policy)
 
 
 def _has_contextual_form(target: str) -> bool:
@@ -155,6 +163,17 @@ def _sample(cfg: DictConfig, runs: int) -> AnyEnvironment:
 
 def _factory(key: str, node: Any, offered: Mapping[str, Any] | None = None) -> partial[Any]:
     """`node`'s target with its options. `offered` fills those that it names and leaves unset or null."""
+    target, options = _target(key, node), _options(node)
+    parameters = _parameters(target)
+    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters.values()):
+        for name in options.keys() - parameters.keys():
+            valid = [other for other in parameters if other not in ("self", "arms", "horizon", "seed")]
+            raise ValueError(f"{key} has no option {name!r}; {suggest(name, valid)}")
+    filled = {name: value for name, value in (offered or {}).items() if options.get(name) is None}
+    return partial(target, **options | {name: filled[name] for name in filled if name in parameters})
+
+
+def _target(key: str, node: Any) -> Any:
     if not isinstance(node, DictConfig) or "_target_" not in node:
         raise ValueError(f"the file for {key} needs a line `_target_: module.Name`")
     if missing := [str(name) for name in node if OmegaConf.is_missing(node, name)]:
@@ -162,17 +181,17 @@ def _factory(key: str, node: Any, offered: Mapping[str, Any] | None = None) -> p
     if (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)  # Last, so that a user's files shadow no library.
     try:
-        target = resolve_name(node._target_)
+        return resolve_name(node._target_)
     except (ImportError, AttributeError) as error:
         raise ValueError(
             f"cannot import {node._target_} for {key} ({error}); "
             "give module.Name, for a module that is installed or in the working directory"
         ) from error
-    options = instantiate(node, _partial_=True, _convert_="all").keywords
-    parameters = inspect.signature(target.__init__ if inspect.isclass(target) else target).parameters
-    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for name in options.keys() - parameters.keys():
-            valid = [other for other in parameters if other not in ("self", "arms", "horizon", "seed")]
-            raise ValueError(f"{key} has no option {name!r}; {suggest(name, valid)}")
-    filled = {name: value for name, value in (offered or {}).items() if options.get(name) is None}
-    return partial(target, **options | {name: filled[name] for name in filled if name in parameters})
+
+
+def _options(node: DictConfig) -> dict[str, Any]:
+    return instantiate(node, _partial_=True, _convert_="all").keywords
+
+
+def _parameters(target: Any) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(target.__init__ if inspect.isclass(target) else target).parameters

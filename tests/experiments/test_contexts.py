@@ -41,7 +41,7 @@ def test_a_mistake_gets_one_line(run, words, message):
 
 def test_a_sweep_is_logged_and_compared(run, capsys):
     words = ["env=contextual_linear", "horizon=400", "runs=3", "env.noise_scale=0.1", "logger=tensorboard"]
-    code, _, errors = run("-m", "policy=lints,random", "++policy.batches=3", *words, "hydra.sweep.dir=out")
+    code, _, errors = run("-m", "policy=lints,random", "+policy.floor=0.01", "++policy.batches=3", *words, "hydra.sweep.dir=out")
     assert code == 0, errors
     path = min(Path("out").rglob("summary.json"))
     last = EventAccumulator(str(path.parent)).Reload().Scalars("regret/mean")[-1]

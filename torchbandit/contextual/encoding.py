@@ -130,6 +130,20 @@ def by_names(frame: pd.DataFrame) -> Encoding:
     return Encoding(frame, frame.columns)
 
 
+def known_beforehand(frame: pd.DataFrame, outcomes: list[Any]) -> Encoding:
+    """Of every column but those that hold one of `outcomes`, `[n]` each, which would leak into a model."""
+    vectors = [np.asarray(one.detach().cpu() if hasattr(one, "detach") else one) for one in outcomes]
+    names = _listed(frame.columns)
+    kept = [name for name in names if not any(_holds(_column(frame, name), one) for one in vectors)]
+    return Encoding(frame, kept)
+
+
+def _holds(cells: pd.Series, vector: np.ndarray) -> bool:
+    if not _is_numeric(cells) or vector.dtype.kind not in "biuf" or vector.shape != cells.shape:
+        return False
+    return np.allclose(cells.to_numpy(np.float64, na_value=np.nan), vector, rtol=1e-6, atol=0)
+
+
 def _listed(names: Names) -> list[str]:
     return list(dict.fromkeys(map(str, [names] if isinstance(names, str) else names)))
 

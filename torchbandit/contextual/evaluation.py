@@ -108,9 +108,9 @@ def _checked(
             raise ValueError(f"contexts must have shape [n, dim] or [n, K, dim], none 0, not {[*shape]}")
         dim = shape[-1]
     elif encoding is None:
-        from torchbandit.contextual.encoding import Encoding
+        from torchbandit.contextual.encoding import known_beforehand
 
-        encoding = Encoding(contexts, contexts.columns)
+        encoding = known_beforehand(contexts, [actions, rewards, chances])
     dim = encoding.dim if encoding and is_frame(contexts) else dim
     name, more = "rule.probabilities(contexts)", () if available is None else (available,)
     target = as_real(name, rule.probabilities(contexts, *more)).detach()

@@ -14,7 +14,9 @@ class Model(ABC):
     """A fitted model. It is all in `parts` and `networks`, and never changes."""
 
     def __init__(self, parts: Parts, networks: nn.ModuleList | None = None) -> None:
-        self.parts, self.networks = parts, networks or nn.ModuleList()
+        # In the layout that a saved rule has, since products round by their layout.
+        self.parts = {name: part.contiguous() for name, part in parts.items()}
+        self.networks = networks or nn.ModuleList()
 
     @abstractmethod
     def score(self, inputs: Tensor, with_widths: bool) -> tuple[Tensor, Any]:

@@ -24,7 +24,7 @@ _STEP_ROWS, _LEAST_MINIBATCH = 128, 64
 _CLEAR_DECAY, _NOISY_DECAY, _CLEAR_LEAD, _NOISY_LEAD = 0.0007, 0.007, 0.7, 0.3
 _MOST_DECAY_IN_A_FIT = 10.0
 _SMOOTHING = 0.03
-_RIVAL = 0.0
+_JITTER = 0.0
 # Each member of an ensemble leaves out one row in this many, and no row is left out twice.
 FOLDS = 16
 
@@ -87,12 +87,12 @@ def train(
             share = min(10 * progress, math.cos(math.pi / 2 * progress) ** 2)
             optimizer.param_groups[0]["lr"] = learning_rate * share
             drawn = torch.searchsorted(ladders, torch.rand(size, dtype=ladders.dtype, device=device))
-            every = base + team.forward(x[drawn])
+            shown = x[drawn]
+            if _JITTER:
+                shown += _JITTER * torch.randn_like(shown)
+            every = base + team.forward(shown)
             found = every.gather(-1, heads[drawn, None])[..., 0]
             loss = binary_cross_entropy_with_logits(found, y[drawn], weights[drawn])
-            if _RIVAL:
-                sp = torch.nn.functional.softplus
-                loss = loss + _RIVAL * ((sp(every).sum(-1) - sp(found)) * weights[drawn] * (rewards[drawn] == 1)).mean()
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
