@@ -4,4 +4,4 @@ growth: 0.02  # update whenever the rounds have grown by this share; 0 is every 
 width_scale: 1.0  # multiplies the uncertainty that drives exploration
 floor: 0.0  # the least chance of an available arm
 steps: 100  # gradient steps in a fit to 100 rows; they grow as the root of the rows
-learning_rate: 0.01
+learning_rate: 0.02

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchbandit.contextual.inputs import played
 from torchbandit.contextual.models.base import Model, evenly, scaled, typical_lead
 from torchbandit.contextual.models.logistic import Fit, logit_variances, logits
-from torchbandit.contextual.models.networks import outputs
+from torchbandit.contextual.models.networks import predicted
 from torchbandit.contextual.models.training import FOLDS, Trained
 
 # The networks' share before any evidence, and how far evidence may be expected to move it.
@@ -19,7 +19,7 @@ class Ensemble(Model):
 
     def score(self, inputs: Tensor, with_widths: bool) -> tuple[Tensor, Tensor]:
         inputs, parts = scaled(inputs, self.parts), self.parts
-        total = sum(outputs(network, inputs).add_(parts["base"]).sigmoid_() for network in self.networks)
+        total = sum(predicted(network, inputs, parts) for network in self.networks)
         means = logits(inputs, parts).sigmoid().lerp(total / len(self.networks), parts["share"])
         return means, parts["widths"].expand_as(means)
 
@@ -33,8 +33,7 @@ def fit_ensemble(trained: Trained) -> Ensemble:
     linear, sample = trained.linear, evenly(trained.inputs, _SAMPLE_ROWS)
     share = _share_of_networks(trained, linear)
     plain, reach = logits(sample, linear.parts), logit_variances(sample, linear).sqrt()
-    members = torch.stack([outputs(network, sample) for network in trained.networks])
-    members = (trained.parts["base"] + members).sigmoid()
+    members = torch.stack([predicted(network, sample, trained.parts) for network in trained.networks])
     unsure = ((plain + reach).sigmoid() - (plain - reach).sigmoid()) / 2
     figures = {
         "share": share,
@@ -51,10 +50,10 @@ def _share_of_networks(trained: Trained, linear: Fit) -> Tensor:
     leads, residuals = [], []
     for member, network in enumerate(trained.networks[: min(FOLDS, len(trained.rewards))]):
         rows = slice(member, None, FOLDS)
-        logit = torch.cat([outputs(network, some) for some in trained.inputs[rows].split(4096)])
+        means = torch.cat([predicted(network, some, trained.parts) for some in trained.inputs[rows].split(4096)])
         plain = linear.left_out[rows].sigmoid()
-        leads.append((trained.parts["base"] + played(logit, trained.heads[rows])).sigmoid() - plain)
+        leads.append(played(means, trained.heads[rows]) - plain)
         residuals.append(trained.rewards[rows] - plain)
     lead, residual = torch.cat(leads), torch.cat(residuals)
     prior = residual.square().mean().clamp_min(1e-12) / _PRIOR_SPREAD**2
-    return ((lead @ residual + prior * _PRIOR_SHARE) / (lead @ lead + prior)).clamp(0, 1)
+    return ((lead @ residual + prior * _PRIOR_SHARE * trained.clarity) / (lead @ lead + prior)).clamp(0, 1)

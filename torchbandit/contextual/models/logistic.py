@@ -33,10 +33,7 @@ def fit_logistic(inputs: Tensor, heads: Tensor, rewards: Tensor, num_heads: int)
         sample = evenly(inputs, 4096)
         basis = torch.linalg.eigh(sample.mT @ sample).eigenvectors[:, -_MOST_FEATURES:]
     design, base = _design(inputs, basis), base_logit(rewards)
-    weights, left_out, covariance = _regress(design, torch.zeros_like(heads), rewards, base.expand_as(rewards), 1)
-    if num_heads > 1:
-        own, left_out, covariance = _regress(design, heads, rewards, left_out, num_heads)
-        weights = weights + own
+    weights, left_out, covariance = _regress(design, heads, rewards, base, num_heads)
     slopes = weights[:, 1:] @ basis.mT
     return Fit({"intercepts": base + weights[:, 0], "slopes": slopes, "basis": basis}, left_out, covariance)
 
@@ -57,31 +54,64 @@ def _design(inputs: Tensor, basis: Tensor) -> Tensor:
 
 
 def _regress(
-    design: Tensor, heads: Tensor, rewards: Tensor, offsets: Tensor, num_heads: int
+    design: Tensor, heads: Tensor, rewards: Tensor, base: Tensor, num_heads: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Weights `[H, m]` on top of `offsets` `[n]`, the left-out logits `[n]`, and covariances `[H, m, m]`."""
+    """Weights `[H, m]` on top of the logit `base`, the left-out logits `[n]`, and covariances `[H, m, m]`."""
     size, groups = design.shape[1], by_head(heads, num_heads)
-    blocks = [(design[rows], rewards[rows], offsets[rows]) for rows in groups]
-    weights, precision = design.new_zeros(num_heads, size), design.new_full((size,), size / 4)
-    precision[0] = 1.0
-    for step in range(_NEWTON_STEPS):
-        gradients, curvatures = [], []
-        for (x, y, offset), own in zip(blocks, weights, strict=True):
-            mean = (offset + x @ own).sigmoid()
+    blocks = [(design[rows], rewards[rows]) for rows in groups]
+    weights, first = design.new_zeros(num_heads, size), design.new_full((size,), size / 4)
+    first[0] = 1.0
+    precisions = first, first
+    # Each weight that the rows determine hides one row's noise from the residuals.
+    fitted, inner = weights.new_zeros(()), (rewards * (1 - rewards)).sum()
+    for _ in range(_NEWTON_STEPS):
+        gradients, curvatures, squares = [], [], (fitted + 1) * rewards.var(correction=0) + 1e-12
+        for (x, y), own in zip(blocks, weights, strict=True):
+            mean = (base + x @ own).sigmoid()
             gradients.append((y - mean) @ x)
             curvatures.append((x * (mean * (1 - mean))[:, None]).mT @ x)
-        covariance = torch.cholesky_inverse(torch.linalg.cholesky(torch.stack(curvatures) + precision.diag()))
-        move = matvec(covariance, torch.stack(gradients) - precision * weights)
+            squares = squares + (y - mean).square().sum()
+        # The noise's variance over that of a coin with the same mean. It is 1 for rewards of 0 or 1.
+        dispersion = squares / (squares + inner)
+        curvature = torch.stack(curvatures) / dispersion
+        evidence = torch.stack(gradients) / dispersion + matvec(curvature, weights)
+        mode, covariance, precisions = _posterior(curvature, evidence, *precisions)
+        fitted = (covariance * curvature).sum()
+        move = mode - weights
         weights = weights + move / (move.norm(dim=-1, keepdim=True) / _LONGEST_STEP).clamp_min(1)
-        if step < _NEWTON_STEPS - 1:
-            precision = _precision(weights, 1 - precision * covariance.diagonal(0, -2, -1))
     left_out = torch.empty_like(rewards)
-    for rows, (x, y, offset), own, spread in zip(groups, blocks, weights, covariance, strict=True):
-        logit, variance = offset + x @ own, ((x @ spread) * x).sum(-1)
+    for rows, (x, y), own, spread in zip(groups, blocks, weights, covariance, strict=True):
+        logit, variance = base + x @ own, ((x @ spread) * x).sum(-1) / dispersion
         mean = logit.sigmoid()
         # One Newton step back from the fit with the row.
         left_out[rows] = logit - variance * (y - mean) / (1 - variance * mean * (1 - mean)).clamp_min(0.05)
     return weights, left_out, covariance
+
+
+def _posterior(
+    curvature: Tensor, evidence: Tensor, of_shared: Tensor, of_own: Tensor
+) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
+    """Each head's mean `[H, m]` and covariance `[H, m, m]`, and the next priors' precisions, `[m]` each.
+
+    Head h has the log likelihood w . evidence[h] - w . curvature[h] w / 2, where w = shared + own[h]. Both
+    parts are fitted at once: fitted first, the shared one would take a policy's good choices for an effect.
+    """
+    given_shared = _inverse(curvature + of_own.diag())
+    kept = given_shared * of_own  # How much of a change in the shared part reaches a head.
+    spread = _inverse(of_shared.diag() + (kept.mT @ curvature).sum(0))
+    shared = spread @ matvec(kept.mT, evidence).sum(0)
+    own = matvec(given_shared, evidence - curvature @ shared)
+    undone = given_shared @ curvature
+    own_variance = (given_shared + undone @ spread @ undone.mT).diagonal(0, -2, -1)
+    precisions = (
+        _precision(shared[None], 1 - of_shared * spread.diagonal()[None]),
+        _precision(own, 1 - of_own * own_variance),
+    )
+    return shared + own, given_shared + kept @ spread @ kept.mT, precisions
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
 
 
 def _precision(weights: Tensor, determined: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Give any network an output for each head, and evaluate it."""
 
+import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import partial
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchbandit._random import derive_seed
+from torchbandit.contextual.models.base import Parts
 from torchbandit.models.neural.networks import MLP, Network, build_network, hidden_layer, seeded
 
 DEFAULT_NETWORK = partial(MLP, hidden=(64, 64))
@@ -57,6 +59,26 @@ def cast_for(network: nn.Module, inputs: Tensor) -> Tensor:
 def outputs(network: nn.Module, inputs: Tensor) -> Tensor:
     """`[n, H]` in the dtype of `inputs` `[n, dim]`."""
     return network(cast_for(network, inputs)).reshape(len(inputs), -1).to(inputs.dtype)
+
+
+def predicted(network: nn.Module, inputs: Tensor, parts: Parts) -> Tensor:
+    """Mean rewards `[n, H]` in [0, 1], for scaled `inputs` `[n, dim]`."""
+    own = outputs(network, inputs)
+    if own.shape[1] > 1:
+        top = own.amax(-1, keepdim=True)
+        powers = (own - top).exp()
+        others = (powers.sum(-1, keepdim=True) - powers).clamp_min(1e-15) / (own.shape[1] - 1)
+        own = own - parts["rivalry"] * (top + others.log())
+    return (own + parts["base"]).sigmoid()
+
+
+def played_logits(every: Tensor, heads: Tensor, rivalry: float) -> Tensor:
+    """What `predicted` adds to the base, `[..., 1]`, for `heads` `[..., 1]` of the outputs `every` `[..., H]`."""
+    own = every.gather(-1, heads)
+    if not rivalry:
+        return own
+    others = every.scatter(-1, heads, -math.inf).logsumexp(-1, keepdim=True) - math.log(every.shape[-1] - 1)
+    return own - rivalry * others
 
 
 def linear_layers(network: nn.Module) -> list[nn.Linear]:

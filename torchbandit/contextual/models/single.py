@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchbandit.contextual.models.base import Model, by_head, scaled
-from torchbandit.contextual.models.networks import cast_for, linear_layers, outputs
+from torchbandit.contextual.models.networks import cast_for, linear_layers, outputs, predicted
 from torchbandit.contextual.models.ridge import Linear, add_moments, fit_ridge
 from torchbandit.contextual.models.training import Trained
 from torchbandit.models.neural.networks import ROWS_PER_PASS, last_layer
@@ -23,7 +23,7 @@ class Gradients(Model):
 
     def score(self, inputs: Tensor, with_widths: bool) -> tuple[Tensor, Tensor | None]:
         inputs, network = scaled(inputs, self.parts), self.networks[0]
-        means = outputs(network, inputs).add_(self.parts["base"]).sigmoid_()
+        means = predicted(network, inputs, self.parts)
         if not with_widths:
             return means, None
         variances, reduced = torch.zeros_like(means), {}

@@ -12,7 +12,7 @@ from torchbandit._random import derive_seed
 from torchbandit.contextual.inputs import Rows
 from torchbandit.contextual.models.base import Parts, base_logit, evenly, fit_scaling, scaled, typical_lead, unit_rewards
 from torchbandit.contextual.models.logistic import Fit, fit_logistic, logits
-from torchbandit.contextual.models.networks import Team, build_members, frozen
+from torchbandit.contextual.models.networks import Team, build_members, frozen, played_logits
 from torchbandit.models.neural.networks import Network, seeded
 
 # `steps` is for this many rows, and grows as their root up to a limit.
@@ -22,9 +22,10 @@ _STEP_ROWS, _LEAST_MINIBATCH = 128, 64
 # Weight decay takes this share off the weights in a step, where rewards are clear and where they are noisy.
 # They count as such where the best arm leads by this many standard deviations of a reward.
 _CLEAR_DECAY, _NOISY_DECAY, _CLEAR_LEAD, _NOISY_LEAD = 0.0007, 0.007, 0.7, 0.3
+_SHORT_LOG = 400
 _MOST_DECAY_IN_A_FIT = 10.0
-_SMOOTHING = 0.03
-_JITTER = 0.0
+_SMOOTHING = 0.06
+_RIVALRY = 0.5
 # Each member of an ensemble leaves out one row in this many, and no row is left out twice.
 FOLDS = 16
 
@@ -44,6 +45,7 @@ class Trained:
     heads: Tensor
     rewards: Tensor
     num_heads: int
+    clarity: float
     loss: float
 
 
@@ -66,7 +68,11 @@ def train(
     inputs, seed = scaled(rows.inputs, parts), derive_seed(seed, "fit", count)
     full = total = math.ceil(steps * math.sqrt(min(count, _MOST_ROWS) / _STEPS_ROWS))
     linear = fit_logistic(inputs, rows.heads, rewards, num_heads)
-    decay = min(_decay(linear, inputs, rewards), _MOST_DECAY_IN_A_FIT / full) / (learning_rate / 2)
+    clarity = _clarity(linear, inputs, rewards)
+    decay = _NOISY_DECAY + clarity * (_CLEAR_DECAY - _NOISY_DECAY)
+    decay = min(decay, _MOST_DECAY_IN_A_FIT / full) / (learning_rate / 2)
+    rivalry = _RIVALRY * clarity * (num_heads > 1)
+    parts['rivalry'] = rewards.new_tensor(rivalry)
     if earlier is None:
         networks = build_members(network, members, inputs.shape[1], num_heads, seed=seed, device=device)
     else:
@@ -87,11 +93,7 @@ def train(
             share = min(10 * progress, math.cos(math.pi / 2 * progress) ** 2)
             optimizer.param_groups[0]["lr"] = learning_rate * share
             drawn = torch.searchsorted(ladders, torch.rand(size, dtype=ladders.dtype, device=device))
-            shown = x[drawn]
-            if _JITTER:
-                shown += _JITTER * torch.randn_like(shown)
-            every = base + team.forward(shown)
-            found = every.gather(-1, heads[drawn, None])[..., 0]
+            found = base + played_logits(team.forward(x[drawn]), heads[drawn, None], rivalry)[..., 0]
             loss = binary_cross_entropy_with_logits(found, y[drawn], weights[drawn])
             optimizer.zero_grad()
             loss.backward()
@@ -99,14 +101,16 @@ def train(
     team.finish()
     if not all(one.isfinite().all() for one in team.weights):
         raise ValueError("the network's fit diverged; check its outputs, or lower learning_rate")
-    return Trained(frozen(networks), parts, linear, inputs, heads, rewards, num_heads, float(loss.detach()))
+    return Trained(frozen(networks), parts, linear, inputs, heads, rewards, num_heads, clarity, float(loss.detach()))
 
 
-def _decay(linear: Fit, inputs: Tensor, rewards: Tensor) -> float:
+def _clarity(linear: Fit, inputs: Tensor, rewards: Tensor) -> float:
+    """From 0, where noise hides which arm is best, to 1."""
     lead = typical_lead(logits(evenly(inputs, 1024), linear.parts).sigmoid())
     noise = (rewards - linear.left_out.sigmoid()).square().mean().sqrt()
-    clarity = float(((lead / noise - _NOISY_LEAD) / (_CLEAR_LEAD - _NOISY_LEAD)).clamp(0, 1))
-    return _NOISY_DECAY + clarity * (_CLEAR_DECAY - _NOISY_DECAY)
+    found = float(((lead / noise - _NOISY_LEAD) / (_CLEAR_LEAD - _NOISY_LEAD)).clamp(0, 1))
+    # A short log looks noisy to a regression whatever its rewards are.
+    return found + (1 - found) / (1 + (len(rewards) / _SHORT_LOG) ** 2)
 
 
 def _ladders(rates: Tensor, members: int) -> Tensor:

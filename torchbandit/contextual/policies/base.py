@@ -89,13 +89,12 @@ class Policy(Stateful, ABC):
     def propose(self) -> Rule:
         """The rule for the next batch. The same until `observe`; this is where a model is fitted."""
         if self._rule is None or self._rule_rounds != self.rounds:
+            model, way, width = (self._rewards_differ() and self._fit()) or (None, "greedy", 0.0)
             progress = torch.tensor([self.rounds, self._batch_index], device="cpu")
-            size = int(self._schedule.size(*progress))
-            terms, model = Terms(self._num_arms, self._dim, self._per_arm, size, self._floor), None
-            if self._rewards_differ() and (fitted := self._fit()):
-                model, way, width = fitted
-                if self._width_scale and self.rounds + size < self.horizon:
-                    terms = replace(terms, way=way, width=self._width_scale * width)
+            size = int(self._schedule.size(*progress, self._prior_rounds(model)))
+            terms = Terms(self._num_arms, self._dim, self._per_arm, size, self._floor)
+            if self._width_scale and self.rounds + size < self.horizon:
+                terms = replace(terms, way=way, width=self._width_scale * width)
             rule = Rule(_terms=terms, _model=model, _marks=self._memory["marks"], _encoding=self._encoding)
             self._rule, self._rule_rounds = rule, self.rounds
         return self._rule
@@ -158,6 +157,10 @@ class Policy(Stateful, ABC):
     @abstractmethod
     def _fit(self) -> tuple[Model, str, float] | None:
         """A model of all rows so far, a way to explore, and the factor on its widths; None for uniform play."""
+
+    def _prior_rounds(self, model: Model | None) -> float:
+        """The rounds that it takes to outweigh the model's prior, if it can tell."""
+        return 0.0
 
     def _absorb(self, rows: Rows) -> None:
         """`observe`, for checked rows."""

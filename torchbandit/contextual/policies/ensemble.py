@@ -11,6 +11,9 @@ from torchbandit.models.neural.model import STEPS
 from torchbandit.models.neural.networks import Network
 
 _MEMBERS = 6
+# The best of a few arms leads by about this many deviations of their means.
+_DOUBT = 1.5
+_MOST_PRIOR_SHARE = 0.007
 
 
 class EnsemblePolicy(NeuralPolicy):
@@ -24,7 +27,7 @@ class EnsemblePolicy(NeuralPolicy):
         *,
         network: Network | None = None,
         steps: int = STEPS,
-        learning_rate: float = 0.01,
+        learning_rate: float = 0.02,
         **common: Any,
     ) -> None:
         training: dict[str, Any] = {"network": network, "steps": steps, "learning_rate": learning_rate}
@@ -36,6 +39,13 @@ class EnsemblePolicy(NeuralPolicy):
         self._stats |= {"network_share": float(model.parts["share"]), "typical_error": float(error * unit)}
         return model
 
+    def _prior_rounds(self, model: Model | None) -> float:
+        # A round's regret falls as 1 / (rounds + these), so batches that end much sooner are wasted.
+        if model is None:
+            return 0.0
+        doubt = float(_DOUBT * model.parts["error"] / model.parts["lead"].clamp_min(1e-12))
+        return min(self.rounds * doubt**2, _MOST_PRIOR_SHARE * self.horizon)
+
 
 class NeuralEnsemble(EnsemblePolicy):
     """A softmax of an ensemble's predicted rewards, at a temperature that follows their uncertainty.
@@ -44,7 +54,7 @@ class NeuralEnsemble(EnsemblePolicy):
     The ensemble is six networks and a Bayesian logistic regression, weighted by rows that they left out.
     """
 
-    _WIDTH, _BONUS = 0.45, 3.0
+    _WIDTH, _BONUS = 0.3, 3.0
 
     def _fit(self) -> tuple[Model, str, float]:
         model = self._ensemble()

@@ -78,7 +78,7 @@ class NeuralPolicy(Policy):
         )
         if earlier is None:
             self._fresh_rounds = self.rounds
-        self._stats = {"training_loss": trained.loss}
+        self._stats = {"training_loss": trained.loss, "clarity": trained.clarity}
         return trained
 
 

@@ -65,8 +65,11 @@ class Schedule(Stateful):
         elif batches is not None:
             self.count = min(whole("batches", batches), horizon)
 
-    def size(self, rounds: Tensor, batch_index: Tensor) -> Tensor:
-        """Pulls in the next batch `[...]`: 0 for a finished run, all that is left in the last batch."""
+    def size(self, rounds: Tensor, batch_index: Tensor, offset: float = 0.0) -> Tensor:
+        """Pulls in the next batch `[...]`: 0 for a finished run, all that is left in the last batch.
+
+        The ends of a number of batches are geometric in the rounds plus `offset`.
+        """
         remaining = (self.horizon - rounds).clamp_min(0)
         so_far = rounds.double()
         if self.count is None:
@@ -75,7 +78,8 @@ class Schedule(Stateful):
         if self.sizes is not None:
             size = rounds.new_tensor(self.sizes)[self.count - left]
         else:
-            end = so_far * (self.horizon / so_far.clamp_min(1)) ** (1 / left.to(so_far.dtype))
+            start, last = so_far + offset, self.horizon + offset
+            end = start * (last / start.clamp_min(1)) ** (1 / left.to(so_far.dtype)) - offset
             first = min(self.first, self.horizon // self.count)
             size = torch.where(rounds == 0, first, end.round().long() - rounds)
             size = size.minimum(remaining - left + 1).clamp_min(1)
