@@ -8,7 +8,7 @@ from experiments.reports.markdown import table
 from experiments.runner.command import guarded, parser
 from torchbandit._options import choice
 
-PARTS = ("tables", "clicks", "coverage", "log", "speed")
+PARTS = ("tables", "generators", "clicks", "coverage", "log", "speed")
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -16,6 +16,9 @@ def main(words: Sequence[str] | None = None) -> int:
     flags.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
     flags.add_argument(
         "--tables", type=Path, nargs="+", default=[], metavar="FILE", help='with their classes in a column "label"'
+    )
+    flags.add_argument(
+        "--peer", type=Path, metavar="FILE", help="Python that defines mistakes(contexts, labels, num_arms)"
     )
     flags.add_argument("--log", type=Path, metavar="FILE", help="the sample of the Open Bandit Dataset")
     options = flags.parse_args(words)
@@ -26,7 +29,8 @@ def main(words: Sequence[str] | None = None) -> int:
 
         common = (options.folder, options.runs, options.seed)
         makers: dict[str, Callable[[], str]] = {
-            "tables": lambda: regret.on_tables(options.tables, *common),
+            "tables": lambda: regret.on_tables(options.tables, options.peer, *common),
+            "generators": lambda: regret.on_generators(*common),
             "clicks": lambda: regret.on_clicks(*common),
             "coverage": lambda: logs.coverage(options.seed),
             "log": lambda: logs.open_bandit(options.log),

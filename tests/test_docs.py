@@ -9,8 +9,8 @@ from experiments.build import configure
 from tests.support import ROOT
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-# These two are walkthroughs of files and commands, which have tests of their own.
-TESTED_ELSEWHERE = ("tutorial.md", "extending.md")
+# These are walkthroughs of files and commands, which have tests of their own.
+TESTED_ELSEWHERE = ("tutorial.md", "extending.md", "logs.md")
 
 
 def blocks(name, language):

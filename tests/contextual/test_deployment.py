@@ -1,6 +1,7 @@
 """Data frames, and rules and states in files."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -134,3 +135,21 @@ def test_rules_and_states_of_the_first_format_open():
         assert torch.allclose(policy.propose().probabilities(FRAME), case["probabilities"], atol=1e-9)
         policy.observe(FRAME, FRAME["offer"], [0, 1, 0, 1], [0.3] * 4)
         assert policy.rounds == 8 and policy.propose().probabilities(FRAME).isfinite().all()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_page_on_logs_ends_with_a_good_rule(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "logs.md").read_text("utf-8"), re.DOTALL):
+        exec(block, page)
+    people = page["visitors"](5000)
+    means = np.column_stack([page["chance_to_buy"](people.assign(offer=offer)) for offer in page["OFFERS"]])
+    first, second = (
+        (rule.probabilities(people).numpy() * means).sum(1).mean()
+        for rule in (page["rule"], Rule.load("offers.rule"))
+    )
+    # Uniform offers get 0.2, and the best rule with this floor 0.37.
+    assert 0.3 < first < second and page["policy"].rounds == 4000 and page["log"]["chance"].min() >= 0.05
+    for found in (page["found"], page["confirmed"]):
+        assert abs(found.value - first) < found.high - found.low < 0.12

@@ -2,6 +2,7 @@ import math
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -97,3 +98,10 @@ def test_a_rule_that_gives_no_distribution_is_refused():
             evaluate(Broken(row), *uniform_log())
     with pytest.raises(ValueError, match=r"policy\.propose"):
         evaluate(tb.contextual.LinTS(3, 4, 10), *uniform_log())
+
+
+def test_a_frame_that_holds_its_outcomes_does_not_leak_them():
+    contexts, actions, rewards, chances = uniform_log(900)
+    frame = pd.DataFrame(contexts.numpy()).assign(action=actions, reward=rewards, chance=chances)
+    found = evaluate(BySign(), frame, frame["action"], frame["reward"], frame["chance"])
+    assert found.value == pytest.approx(evaluate(BySign(), contexts, actions, rewards, chances).value)

@@ -13,7 +13,7 @@ from tests.contextual.support import ARMS, DIM, build, means_of, seeded, taught,
 from torchbandit.contextual import exploration
 from torchbandit.contextual.models import logistic
 from torchbandit.contextual.models.base import scaled
-from torchbandit.contextual.models.networks import Team, build_members
+from torchbandit.contextual.models.networks import Team, build_members, played_logits, predicted
 
 
 def test_thompson_quadrature_agrees_with_sampling():
@@ -58,13 +58,40 @@ def test_the_logistic_fit_and_its_left_out_logits_match_a_general_solver(monkeyp
 
     def solved(rows):
         def loss(w):
-            return (np.logaddexp(0, base + x[rows] @ w) - y[rows] * (x[rows] @ w)).sum() + w @ w / 2
+            return (np.logaddexp(0, base + x[rows] @ w) - y[rows] * (x[rows] @ w)).sum() + w @ w / 4
 
         return base + x @ minimize(loss, np.zeros(DIM + 1)).x
 
     assert np.allclose(logistic.logits(contexts, fit.parts)[:, 0], solved(np.arange(150)), atol=1e-4)
     for row in range(3):
         assert fit.left_out[row] == pytest.approx(solved(np.arange(150) != row)[row], abs=0.005)
+
+
+def test_shared_and_own_effects_get_their_joint_gaussian_posterior():
+    roots, evidence = torch.randn(3, 2, 2, generator=seeded()).double(), torch.randn(3, 2, generator=seeded(1)).double()
+    curvature, of_shared, of_own = roots @ roots.mT, torch.tensor([1.0, 2]).double(), torch.tensor([3.0, 4]).double()
+    mean, covariance, _ = logistic._posterior(curvature, evidence, of_shared, of_own)
+    prior = torch.kron(torch.ones(3, 3).double(), (1 / of_shared).diag()) + (1 / of_own).repeat(3).diag()
+    expected = (prior.inverse() + torch.block_diag(*curvature)).inverse()
+    assert torch.allclose(mean.flatten(), expected @ evidence.flatten())
+    assert torch.allclose(covariance[1], expected[2:4, 2:4])
+
+
+def test_the_logistic_fit_takes_quiet_rewards_for_what_they_are():
+    inputs, heads = torch.randn(120, 5, generator=seeded(), dtype=torch.float64), torch.arange(120) % 3
+    rewards = (0.3 * inputs[torch.arange(120), heads]).sigmoid() + 0.01 * torch.randn(120, generator=seeded(1))
+    # As many coins with these means would tell next to nothing.
+    slopes = logistic.fit_logistic(inputs, heads, rewards, 3).parts["slopes"]
+    assert torch.allclose(slopes, 0.3 * torch.eye(3, 5).double(), atol=0.04)
+
+
+def test_training_and_scoring_set_an_arm_against_the_others_alike():
+    every, parts = 5 * uniform_log(9)[0], {"base": torch.tensor(-1.0), "rivalry": torch.tensor(0.5)}
+    network = nn.Linear(DIM, DIM, bias=False).double()
+    nn.init.eye_(network.weight)
+    expected = every[:, :1] - 0.5 * every[:, 1:].exp().mean(1, keepdim=True).log()
+    assert torch.allclose(played_logits(every, torch.zeros(9, 1, dtype=torch.int64), 0.5), expected)
+    assert torch.allclose(predicted(network, every, parts)[:, :1], (expected - 1).sigmoid())
 
 
 def test_the_logistic_fit_shrinks_noise_and_keeps_signal():
@@ -126,6 +153,19 @@ def test_the_ensemble_explores_less_as_it_learns_and_on_the_scale_of_rare_reward
         return policy.propose().probabilities(contexts[:200])[:, 0].mean()
 
     assert share_of_best(300) < 0.8 < share_of_best(30_000)
+
+
+def test_noisy_rewards_lengthen_the_ensembles_early_batches():
+    contexts, actions, clear, chances = uniform_log(1000)
+
+    def size(name, rewards):
+        policy = build(name, 10**6, batches=5)
+        policy.observe(contexts, actions, rewards, chances)
+        return policy.propose().size
+
+    rare, geometric = torch.arange(1000) % 50 == 0, round(1000 * 1000**0.25) - 1000
+    assert size("LinTS", rare) == geometric and size("NeuralEnsemble", rare) > 1.5 * geometric
+    assert size("NeuralEnsemble", clear) < 1.3 * geometric
 
 
 def test_an_arm_that_the_log_lacks_is_tried():

@@ -48,7 +48,7 @@ def scalars(folder, tag):
 
 def test_each_example_is_short():
     lengths = [text.count("\n") for language, text in BLOCKS if language == "python"]
-    assert len(lengths) == 6 and max(lengths) <= 32
+    assert len(lengths) == 7 and max(lengths) <= 32
 
 
 def test_the_policy_halves_the_arms_and_is_compared_with_blae(walkthrough):
@@ -66,6 +66,15 @@ def test_the_variant_of_blae_doubles_its_batches_and_drops_arms(run, tmp_path):
     assert run(*words, "hydra.run.dir=out")[0] == 0 and text.count("\n") <= 10
     assert summary(tmp_path / "out")["batches"] == [6, 6]
     assert max(summary(tmp_path / "out")["regret"]) < 2000
+
+
+def test_the_environment_with_contexts_is_learnt(run, tmp_path):
+    (tmp_path / "conf" / "env").mkdir(parents=True)
+    for name in ("nearest.py", "conf/env/nearest.yaml"):
+        (tmp_path / name).write_text(next(text for _, text in BLOCKS if text.startswith(f"# {name}")))
+    words = ["env=nearest", "policy=lints", "policy.batches=4", "horizon=1000", "runs=2", "logger=[]"]
+    code, _, errors = run(*words, "hydra.run.dir=out")
+    assert code == 0 and max(summary(tmp_path / "out")["regret"]) < 100, errors  # Uniform play loses 300.
 
 
 def test_the_logger_records_blae_on_the_environment(walkthrough):

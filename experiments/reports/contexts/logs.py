@@ -84,7 +84,7 @@ def open_bandit(path: Path) -> str:
     data = pd.read_csv(path)
     columns = ["position", *(f"user_feature_{place}" for place in range(4))]
     if lacking := {*columns, "policy", "item_id", "click", "propensity_score"} - {*data.columns}:
-        raise ValueError(f"{path} lacks {', '.join(sorted(lacking))}; docs/logs.md says how it is made")
+        raise ValueError(f"{path} lacks {', '.join(sorted(lacking))}; docs/contexts.md says how it is made")
     encoding = tb.contextual.Encoding(data, columns, categorical=["position"])
     logs = {
         name: (rows, rows["item_id"], rows["click"], rows["propensity_score"])

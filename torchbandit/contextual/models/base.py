@@ -35,13 +35,17 @@ def fit_scaling(inputs: Tensor) -> Parts:
     deviation = (inputs - center).abs_().mean(0)
     span = torch.where(exceeds_rounding(high - low, center), high - low, deviation)
     slope = torch.where(exceeds_rounding(span, center), 1 / span, 0.0)
-    spread, mean = torch.std_mean((inputs - center).mul_(slope).asinh_(), 0, correction=0)
-    factor = torch.where(spread > 0, 1 / spread, 0.0)
+    bent = (inputs - center).mul_(slope).asinh_()
+    spread, mean = torch.std_mean(bent, 0, correction=0)
+    # At a variance of 1, a feature that is seldom set would drown the others in the rows where it is.
+    unit = ((bent.amax(0) - bent.amin(0)) / 4).clamp(spread, 3 * spread)
+    factor = torch.where(spread > 0, 1 / unit, 0.0)
+    factor /= ((spread * factor).square().sum() / (spread > 0).sum().clamp_min(1)).sqrt().clamp_min(0.1)
     return {"center": center, "slope": slope, "mean": mean, "factor": factor}
 
 
 def scaled(inputs: Tensor, parts: Parts) -> Tensor:
-    """`inputs` `[..., dim]` with mean 0 and variance 1: linear in a feature's bulk, logarithmic in its tails."""
+    """`inputs` `[..., dim]` centred, with a mean variance of 1: linear in the bulk, logarithmic in the tails."""
     bent = (inputs - parts["center"]).mul_(parts["slope"]).asinh_()
     return bent.sub_(parts["mean"]).mul_(parts["factor"]).clamp_(-_FARTHEST, _FARTHEST)
 

@@ -9,7 +9,7 @@ from torchbandit.contextual.models.logistic import Fit, logit_variances, logits
 from torchbandit.contextual.models.networks import predicted
 from torchbandit.contextual.models.training import FOLDS, Trained
 
-# The networks' share before any evidence, and how far evidence may be expected to move it.
+# The networks' share before any evidence, if rewards are clear, and how far evidence may be expected to move it.
 _PRIOR_SHARE, _PRIOR_SPREAD = 0.85, 0.15
 _SAMPLE_ROWS = 1024
 

@@ -16,15 +16,18 @@ from torchbandit.contextual.models.networks import Team, build_members, frozen, 
 from torchbandit.models.neural.networks import Network, seeded
 
 # `steps` is for this many rows, and grows as their root up to a limit.
-_STEPS_ROWS, _MOST_ROWS = 100, 40_000
+_STEPS_ROWS, _MOST_ROWS = 40, 16_000
 # The rows of a step, for all members together, and the least for each.
 _STEP_ROWS, _LEAST_MINIBATCH = 128, 64
 # Weight decay takes this share off the weights in a step, where rewards are clear and where they are noisy.
 # They count as such where the best arm leads by this many standard deviations of a reward.
 _CLEAR_DECAY, _NOISY_DECAY, _CLEAR_LEAD, _NOISY_LEAD = 0.0007, 0.007, 0.7, 0.3
+# With fewer rows than about this, they count as clear.
 _SHORT_LOG = 400
 _MOST_DECAY_IN_A_FIT = 10.0
+# Targets move this far to the mean reward, so that no arm is ruled out for good.
 _SMOOTHING = 0.06
+# How far clear evidence for one arm counts against the others; 1 would be a softmax.
 _RIVALRY = 0.5
 # Each member of an ensemble leaves out one row in this many, and no row is left out twice.
 FOLDS = 16
@@ -32,10 +35,11 @@ FOLDS = 16
 
 @dataclass(frozen=True)
 class Trained:
-    """Frozen `networks`, whose logits are `parts["base"]` plus their outputs, and what they were fitted to.
+    """Frozen `networks`, the `parts` that `predicted` needs, and what they were fitted to.
 
     `inputs` `[n, dim]` are scaled by `parts`, `heads` are `[n]`, and `rewards` `[n]` are in [0, 1]. `linear` is a
-    regression on the same rows, and `loss` is that of the last minibatch.
+    regression on the same rows, `clarity` is 0 for noisy rewards and 1 for clear ones, and `loss` is that of
+    the last minibatch.
     """
 
     networks: nn.ModuleList

@@ -52,6 +52,7 @@ class NeuralEnsemble(EnsemblePolicy):
 
     The temperature is in proportion to the geometric mean of a prediction's error and the best arm's lead.
     The ensemble is six networks and a Bayesian logistic regression, weighted by rows that they left out.
+    While the error is large beside the lead, a number of `batches` makes the early ones longer.
     """
 
     _WIDTH, _BONUS = 0.3, 3.0

@@ -31,7 +31,7 @@ class NeuralPolicy(Policy):
     Args:
         network: a function from `dim` to an `nn.Module`, or a module to copy, from `[n, dim]` to `[n]`,
             `[n, 1]` or `[n, K]`. By default an `MLP` with two hidden layers of 64.
-        steps: gradient steps in a fit to 100 rows. They grow as the root of the rows, up to 20 times.
+        steps: gradient steps in a fit to 40 rows. They grow as the root of the rows, up to 20 times.
         learning_rate: Adam's largest step size.
     """
 
@@ -78,7 +78,7 @@ class NeuralPolicy(Policy):
         )
         if earlier is None:
             self._fresh_rounds = self.rounds
-        self._stats = {"training_loss": trained.loss, "clarity": trained.clarity}
+        self._stats = {"training_loss": trained.loss}
         return trained
 
 
