@@ -54,7 +54,9 @@ def build_env(cfg: DictConfig) -> AnyEnvironment:
 
     def size() -> int:
         env = sample()
-        return runs * (math.prod(env.arms.shape[-2:]) if isinstance(env, tb.envs.Environment) else env.num_arms * env.dim)
+        return runs * (
+            math.prod(env.arms.shape[-2:]) if isinstance(env, tb.envs.Environment) else env.num_arms * env.dim
+        )
 
     return _environment(cfg, runs, choose_device(cfg.device, size))
 
@@ -77,7 +79,9 @@ def policy_builder(cfg: DictConfig, env: AnyEnvironment) -> Callable[[], Any]:
         build = partial(_contextual_form(cfg, offered), env.num_arms, env.dim, horizon, device=env._device)
         return lambda: [build(seed=derive_seed(seed, "run", run)) for run in range(env.runs or 1)]
     if _is_contextual(_target("policy", cfg.policy)):
-        raise ValueError(f"this policy needs contexts, and this env has fixed arms; {_choices(contexts=False)}")
+        raise ValueError(
+            f"this policy needs contexts, and this env has fixed arms; {_choices(contexts=False)}"
+        )
     offered["noise_scale"] = env.noise_scale
     build = _factory("policy", cfg.policy, offered)
     if cfg.get("features"):
@@ -113,7 +117,9 @@ def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any
     chosen = _target("policy", cfg.policy)
     form = getattr(tb.contextual, chosen.__name__) if _has_contextual_form(cfg.policy._target_) else chosen
     if not _is_contextual(form):
-        raise ValueError(f"this policy needs fixed arms, and this env has contexts; {_choices(contexts=True)}")
+        raise ValueError(
+            f"this policy needs fixed arms, and this env has contexts; {_choices(contexts=True)}"
+        )
     if cfg.get("features"):
         raise ValueError("features= maps fixed arms, and this env has contexts; leave it out")
     classes = [base for base in form.__mro__ if _is_contextual(base)]
@@ -132,7 +138,7 @@ def _is_contextual(target: Any) -> bool:
 
 
 def _has_contextual_form(target: str) -> bool:
-    return target.startswith((_FIXED, _CONTEXTUAL)) and target.rpartition(".")[2] in tb.contextual.__all__
+    return target.startswith((_FIXED, _CONTEXTUAL)) and hasattr(tb.contextual, target.rpartition(".")[2])
 
 
 def _choices(*, contexts: bool) -> str:
@@ -145,7 +151,9 @@ def _choices(*, contexts: bool) -> str:
 def _environment(cfg: DictConfig, runs: int, device: Any) -> AnyEnvironment:
     env = _factory("env", cfg.env)(runs=runs, seed=whole("seed", cfg.seed, 0, 2**63), device=device)
     if not isinstance(env, tb.envs.Environment | tb.envs.ContextualEnvironment):
-        raise ValueError(f"{cfg.env._target_} must return a torchbandit.envs.Environment or ContextualEnvironment")
+        raise ValueError(
+            f"{cfg.env._target_} must return a torchbandit.envs.Environment or ContextualEnvironment"
+        )
     return env
 
 

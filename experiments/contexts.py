@@ -15,7 +15,12 @@ def main(words: Sequence[str] | None = None) -> int:
     flags = parser("python -m experiments.contexts", str(__doc__), "outputs/contexts", 5)
     flags.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)} (default: all)")
     flags.add_argument(
-        "--tables", type=Path, nargs="+", default=[], metavar="FILE", help='with their classes in a column "label"'
+        "--tables",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help='with their classes in a column "label"',
     )
     flags.add_argument(
         "--peer", type=Path, metavar="FILE", help="Python that defines mistakes(contexts, labels, num_arms)"

@@ -25,7 +25,17 @@ COMMANDS = (
     "torchbandit.cli",
     *(
         f"experiments.{name}"
-        for name in ("compare", "paper", "planners", "guarantee", "neural", "contexts", "replay", "trust", "bench")
+        for name in (
+            "compare",
+            "paper",
+            "planners",
+            "guarantee",
+            "neural",
+            "contexts",
+            "replay",
+            "trust",
+            "bench",
+        )
     ),
 )
 
@@ -35,8 +45,8 @@ Everything on this page is public and keeps working in later releases. Any other
 the modules behind these names and the Python in `experiments/`. `help(name)` gives shapes and the meaning of
 each argument, and `--help` that of each flag. An environment's `**common` are the keywords of
 `from_instances`, or for [contexts](contexts.md#environments) also `per_arm` and `availability`; a contextual
-policy's are those of `tb.contextual.Policy`; and `**reading` are `sheet`, `header_row`, `decimal` and `encoding`.
-`python -m tests.surface` writes this page.
+policy's are those of `tb.contextual.Policy`; and `**reading` are `sheet`, `header_row`, `decimal` and
+`encoding`. `python -m tests.surface` writes this page.
 
 Given arms with a runs axis, the neural policies, a `SingleRunPolicy`, and `OnFeatures` with a map that is
 refitted return a plain `Policy`. Its `members[run]` is that run's instance of the class that you called.
@@ -66,7 +76,9 @@ def parameters(item):
 
 def members(item):
     """Public methods, properties and fields that a class adds to its public bases."""
-    if not inspect.isclass(item) or (issubclass(item, (tb.policies.Policy, tb.contextual.Policy)) and not inspect.isabstract(item)):
+    if not inspect.isclass(item) or (
+        issubclass(item, (tb.policies.Policy, tb.contextual.Policy)) and not inspect.isabstract(item)
+    ):
         return {}  # An algorithm offers the protocol and nothing more.
     bases = [other for _, _, other, _ in public_objects() if other is not item and other in item.__mro__]
     ours = [base for base in reversed(item.__mro__) if base.__module__.startswith("torchbandit")]

@@ -94,7 +94,9 @@ class _WithContexts(Match):
                 raise ValueError("the runs' policies have different horizons; give them the same")
         self._policies, self._num_arms = policies, env.num_arms
         self._streams = [Stream(env, run, seed) for run in range(len(policies))]
-        self._generators = [make_generator(seed, "choices", run, device="cpu") for run in range(len(policies))]
+        self._generators = [
+            make_generator(seed, "choices", run, device="cpu") for run in range(len(policies))
+        ]
         self.zeros = torch.zeros([env.runs] if env.runs else [], dtype=torch.float64, device=env._device)
         self._latest = self.zeros
 
@@ -114,7 +116,9 @@ class _WithContexts(Match):
     def diagnostics(self) -> dict[str, Tensor]:
         each = [policy.diagnostics() for policy in self._policies]
         shared = [name for name in each[0] if all(name in other for other in each)]
-        figures = {name: torch.stack([run[name] for run in each]).reshape(self.zeros.shape) for name in shared}
+        figures = {
+            name: torch.stack([run[name] for run in each]).reshape(self.zeros.shape) for name in shared
+        }
         return {"active_arms": torch.full_like(self.zeros, self._num_arms).long(), **figures}
 
     def _play_run(self, run: int) -> tuple[float, float]:
@@ -130,7 +134,9 @@ class _WithContexts(Match):
             per_arm = rounds.contexts.ndim == 3
             inputs = played(rounds.contexts, actions) if per_arm else rounds.contexts
             pieces.append((inputs, actions, played(rounds.rewards, actions)))
-        inputs, actions, rewards = (torch.cat(column).to(policy._device) for column in zip(*pieces, strict=True))
+        inputs, actions, rewards = (
+            torch.cat(column).to(policy._device) for column in zip(*pieces, strict=True)
+        )
         pieces.clear()
         policy._absorb(Rows(inputs, actions, rewards, per_arm))
         return rule.size, regret

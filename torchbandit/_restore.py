@@ -48,7 +48,7 @@ def load_policy(
     *,
     has_extra: bool = False,
 ) -> None:
-    """Undo `saved_policy`. `prepare` gets the saved `arms` and `extra` before anything changes, and may raise."""
+    """Undo `saved_policy`. `prepare` gets `arms` and `extra` before anything changes, and may raise."""
     if not isinstance(saved, dict):
         raise ValueError("this is not a saved policy; pass what state_dict() returned")
     if (version := whole("the saved format", saved.get("format", 1))) > STATE_FORMAT:

@@ -17,7 +17,6 @@ def measure() -> Iterator[Row]:
     def run(horizon: int, policy: type[tb.contextual.Policy] = tb.contextual.NeuralEnsemble) -> None:
         tb.simulate(policy(ARMS, DIM, horizon), env)
 
-    run(200)  # The first optimiser loads part of torch.
     ours, peer = seconds(partial(run, ROUNDS), partial(run, ROUNDS, tb.contextual.LinUCB), repeats=3)
     measured = f"{ours:.1f} s; {ours / peer:.1f}x LinUCB with frequent updates"
     yield f"NeuralEnsemble, {ROUNDS:,} rounds, K={ARMS}, d={DIM}", "at most 5 s", measured, ours <= 5
@@ -25,7 +24,9 @@ def measure() -> Iterator[Row]:
     yield "the same, ten times the rounds", "at most 10x", f"{longer / ours:.1f}x", longer <= 10 * ours
 
     rule, contexts = _rule(), torch.randn(CONTEXTS, DIM, dtype=torch.float64)
-    tenth, whole = seconds(lambda: rule.choose(contexts[: CONTEXTS // 10]), lambda: rule.choose(contexts), repeats=1)
+    tenth, whole = seconds(
+        lambda: rule.choose(contexts[: CONTEXTS // 10]), lambda: rule.choose(contexts), repeats=1
+    )
     measured = f"{whole:.1f} s; {whole / tenth:.1f}x a tenth of them"
     yield f"its rule chooses for 10^6 contexts, d={DIM}", "under 10 s", measured, whole < 10
     extra = peak_bytes(_choosing, CONTEXTS) / 2**20

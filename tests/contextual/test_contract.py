@@ -28,7 +28,9 @@ def test_the_config_holds_the_defaults_of_the_contextual_class():
         options = OmegaConf.to_container(OmegaConf.load(path))
         if (name := resolve_name(options.pop("_target_")).__name__) in NAMES:
             bases = reversed(getattr(tb.contextual, name).__mro__)
-            found = {key: one for base in bases for key, one in inspect.signature(base.__init__).parameters.items()}
+            found = {
+                key: one for base in bases for key, one in inspect.signature(base.__init__).parameters.items()
+            }
             assert all(found[key].default == value for key, value in options.items() if key in found), name
 
 
@@ -53,13 +55,17 @@ def test_choose_draws_with_the_probabilities_that_it_reports():
     contexts = uniform_log(1)[0].expand(20_000, -1)
     expected = rule.probabilities(contexts[:1])[0]
     assert expected.min() > 0.05
-    assert torch.allclose(rule.choose(contexts, seeded())[0].bincount().double() / 20_000, expected, atol=0.012)
+    assert torch.allclose(
+        rule.choose(contexts, seeded())[0].bincount().double() / 20_000, expected, atol=0.012
+    )
 
 
 @pytest.mark.parametrize("name", NAMES[1:])
 @both_forms
 def test_an_easy_problem_is_learnt_from_a_foreign_log(name, per_arm):
-    policy = taught(name, per_arm, 400, horizon=400, **({"steps": 20, "learning_rate": 0.03} if name in NEURAL else {}))
+    policy = taught(
+        name, per_arm, 400, horizon=400, **({"steps": 20, "learning_rate": 0.03} if name in NEURAL else {})
+    )
     contexts, rule = uniform_log(500, per_arm, seed=1)[0], policy.propose()
     assert policy.done and rule.size == 0
     # Uniform play gets 0.5, and the best rule 0.875.
@@ -169,7 +175,9 @@ def test_the_callers_arrays_may_be_reused():
     for part in log:
         part[:] = 0
     contexts = uniform_log(5)[0]
-    assert torch.equal(policy.propose().probabilities(contexts), taught("NeuralTS").propose().probabilities(contexts))
+    assert torch.equal(
+        policy.propose().probabilities(contexts), taught("NeuralTS").propose().probabilities(contexts)
+    )
 
 
 @pytest.mark.parametrize("name", NAMES[1:])

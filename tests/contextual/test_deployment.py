@@ -86,7 +86,9 @@ def test_a_saved_rule_is_the_same_rule(name, per_arm, tmp_path):
     rule, contexts = taught(name, per_arm, floor=0.01).propose(), uniform_log(9, per_arm)[0]
     rule.save(tmp_path / "rule")
     loaded = Rule.load(tmp_path / "rule")
-    assert torch.equal(loaded.probabilities(contexts), rule.probabilities(contexts)) and loaded.size == rule.size
+    assert (
+        torch.equal(loaded.probabilities(contexts), rule.probabilities(contexts)) and loaded.size == rule.size
+    )
 
 
 def test_a_rule_scores_a_frame_in_a_process_without_frameworks(tmp_path):
@@ -141,7 +143,9 @@ def test_rules_and_states_of_the_first_format_open():
 def test_the_page_on_logs_ends_with_a_good_rule(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "logs.md").read_text("utf-8"), re.DOTALL):
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "logs.md").read_text("utf-8"), re.DOTALL
+    ):
         exec(block, page)
     people = page["visitors"](5000)
     means = np.column_stack([page["chance_to_buy"](people.assign(offer=offer)) for offer in page["OFFERS"]])

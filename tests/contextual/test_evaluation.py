@@ -51,7 +51,9 @@ def test_the_units_of_rewards_carry_through_and_a_higher_level_is_wider():
     contexts, actions, rewards, chances = uniform_log(900)
     plain = evaluate(BySign(), contexts, actions, rewards, chances)
     other = evaluate(BySign(), contexts, actions, 50 * rewards - 7, chances)
-    assert [other.low, other.value, other.high] == pytest.approx([50 * one - 7 for one in (plain.low, plain.value, plain.high)])
+    assert [other.low, other.value, other.high] == pytest.approx(
+        [50 * one - 7 for one in (plain.low, plain.value, plain.high)]
+    )
     assert evaluate(BySign(), contexts, actions, rewards, chances, level=0.99).low < plain.low
 
 
@@ -93,7 +95,11 @@ def test_a_rule_that_gives_no_distribution_is_refused():
         def __init__(self, row):
             self.probabilities = lambda contexts: np.tile(row, (len(contexts), 1))
 
-    for row, message in (([0.5, 0.4, 0], "is 0.9, but must be 1"), ([1.5, -0.5, 0], "at least 0"), ([np.nan] * 3, "nan")):
+    for row, message in (
+        ([0.5, 0.4, 0], "is 0.9, but must be 1"),
+        ([1.5, -0.5, 0], "at least 0"),
+        ([np.nan] * 3, "nan"),
+    ):
         with pytest.raises(ValueError, match=message):
             evaluate(Broken(row), *uniform_log())
     with pytest.raises(ValueError, match=r"policy\.propose"):
@@ -102,6 +108,7 @@ def test_a_rule_that_gives_no_distribution_is_refused():
 
 def test_a_frame_that_holds_its_outcomes_does_not_leak_them():
     contexts, actions, rewards, chances = uniform_log(900)
-    frame = pd.DataFrame(contexts.numpy()).assign(action=actions, reward=rewards, chance=chances)
+    frame = pd.DataFrame(contexts.numpy())
+    frame = frame.assign(action=actions.numpy(), reward=rewards.numpy(), chance=chances.numpy())
     found = evaluate(BySign(), frame, frame["action"], frame["reward"], frame["chance"])
     assert found.value == pytest.approx(evaluate(BySign(), contexts, actions, rewards, chances).value)

@@ -14,6 +14,7 @@ from torchbandit.contextual import exploration
 from torchbandit.contextual.models import logistic
 from torchbandit.contextual.models.base import scaled
 from torchbandit.contextual.models.networks import Team, build_members, played_logits, predicted
+from torchbandit.contextual.models.training import _adamw
 
 
 def test_thompson_quadrature_agrees_with_sampling():
@@ -68,8 +69,15 @@ def test_the_logistic_fit_and_its_left_out_logits_match_a_general_solver(monkeyp
 
 
 def test_shared_and_own_effects_get_their_joint_gaussian_posterior():
-    roots, evidence = torch.randn(3, 2, 2, generator=seeded()).double(), torch.randn(3, 2, generator=seeded(1)).double()
-    curvature, of_shared, of_own = roots @ roots.mT, torch.tensor([1.0, 2]).double(), torch.tensor([3.0, 4]).double()
+    roots, evidence = (
+        torch.randn(3, 2, 2, generator=seeded()).double(),
+        torch.randn(3, 2, generator=seeded(1)).double(),
+    )
+    curvature, of_shared, of_own = (
+        roots @ roots.mT,
+        torch.tensor([1.0, 2]).double(),
+        torch.tensor([3.0, 4]).double(),
+    )
     mean, covariance, _ = logistic._posterior(curvature, evidence, of_shared, of_own)
     prior = torch.kron(torch.ones(3, 3).double(), (1 / of_shared).diag()) + (1 / of_own).repeat(3).diag()
     expected = (prior.inverse() + torch.block_diag(*curvature)).inverse()
@@ -79,7 +87,9 @@ def test_shared_and_own_effects_get_their_joint_gaussian_posterior():
 
 def test_the_logistic_fit_takes_quiet_rewards_for_what_they_are():
     inputs, heads = torch.randn(120, 5, generator=seeded(), dtype=torch.float64), torch.arange(120) % 3
-    rewards = (0.3 * inputs[torch.arange(120), heads]).sigmoid() + 0.01 * torch.randn(120, generator=seeded(1))
+    rewards = (0.3 * inputs[torch.arange(120), heads]).sigmoid() + 0.01 * torch.randn(
+        120, generator=seeded(1)
+    )
     # As many coins with these means would tell next to nothing.
     slopes = logistic.fit_logistic(inputs, heads, rewards, 3).parts["slopes"]
     assert torch.allclose(slopes, 0.3 * torch.eye(3, 5).double(), atol=0.04)
@@ -98,7 +108,9 @@ def test_the_logistic_fit_shrinks_noise_and_keeps_signal():
     inputs = torch.randn(3000, 20, generator=seeded(), dtype=torch.float64)
     heads, coins = torch.arange(3000) % 5, torch.rand(3000, generator=seeded(1), dtype=torch.float64)
     noise = logistic.fit_logistic(inputs, heads, (coins < 0.3).double(), 5).parts["slopes"]
-    signal = logistic.fit_logistic(inputs, heads, (coins < inputs[:, 0].sigmoid()).double(), 5).parts["slopes"]
+    signal = logistic.fit_logistic(inputs, heads, (coins < inputs[:, 0].sigmoid()).double(), 5).parts[
+        "slopes"
+    ]
     # Without shrinkage, a slope's standard error is 0.09.
     assert noise.std() < 0.04 and (signal[:, 0] - 1).abs().max() < 0.2
 
@@ -115,6 +127,18 @@ def test_gradient_widths_match_gradients_taken_one_by_one():
     precision = 1 + sum(squares(row, arm) for row, arm in enumerate(actions))
     expected = torch.stack([(squares(0, arm) / precision).sum().sqrt() for arm in range(ARMS)])
     assert torch.allclose(model.score(contexts, True)[1][0], model.parts["spread"] * expected)
+
+
+def test_a_step_is_that_of_torchs_adamw():
+    inputs = torch.randn(5, 4, generator=seeded())
+    ours, theirs = (torch.ones(3, 4).cumsum(0).requires_grad_() for _ in range(2))
+    descend, optimizer = _adamw([ours], 0.5), torch.optim.AdamW([theirs], 0.1, (0.9, 0.99), weight_decay=0.5)
+    for _ in range(3):
+        descend((inputs @ ours.mT).sin().sum(), 0.1)
+        optimizer.zero_grad()
+        (inputs @ theirs.mT).sin().sum().backward()
+        optimizer.step()
+    assert torch.allclose(ours, theirs)
 
 
 def test_stacked_members_are_the_members():
@@ -176,7 +200,9 @@ def test_an_arm_that_the_log_lacks_is_tried():
 
 
 def own_network(outputs):
-    return lambda dim: nn.Sequential(nn.Linear(dim, 16), nn.ReLU(True), nn.Dropout(0.1), nn.Linear(16, outputs))
+    return lambda dim: nn.Sequential(
+        nn.Linear(dim, 16), nn.ReLU(True), nn.Dropout(0.1), nn.Linear(16, outputs)
+    )
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,9 @@ def test_rounds_depend_on_the_seed_and_the_run_but_not_on_batches_or_runs():
     env = tb.envs.contextual_cosine(3, 2, runs=2, availability=0.5)
     whole, cut = rounds(env, 5000), rounds(tb.envs.contextual_cosine(3, 2, availability=0.5), 7, 4100, 893)
     assert all(torch.equal(whole[name], cut[name]) for name in whole)
-    assert whole["available"].any(-1).all() and whole["available"].double().mean() == pytest.approx(0.54, abs=0.02)
+    assert whole["available"].any(-1).all() and whole["available"].double().mean() == pytest.approx(
+        0.54, abs=0.02
+    )
     for other in (rounds(env, 9, run=1), rounds(env, 9, seed=1)):
         assert not torch.equal(other["contexts"], whole["contexts"][:9])
 
@@ -37,7 +39,9 @@ def test_linear_means_are_linear_and_the_noise_has_its_scale(per_arm, noise):
 
 def test_clicks_are_rare_and_depend_on_the_context():
     found = rounds(tb.envs.clicks(40), 10_000)
-    assert found["rewards"].mean() == pytest.approx(0.02, rel=0.12) and found["rewards"].unique().tolist() == [0, 1]
+    assert found["rewards"].mean() == pytest.approx(0.02, rel=0.12) and found[
+        "rewards"
+    ].unique().tolist() == [0, 1]
     assert found["means"].logit().std(0).mean() == pytest.approx(0.5, rel=0.03)
 
 
@@ -78,10 +82,15 @@ def test_a_pair_that_does_not_fit_is_refused():
 
 
 def test_a_table_becomes_contexts_in_raw_units_and_a_reward_for_the_right_class(tmp_path, caplog):
-    (path := tmp_path / "t.csv").write_text("size;colour;kind\n1,5;red;10\n200;blue;2\n7;red;\n3;blue;2,0\n".replace("2,0", "2.0"))
+    (path := tmp_path / "t.csv").write_text(
+        "size;colour;kind\n1,5;red;10\n200;blue;2\n7;red;\n3;blue;2,0\n".replace("2,0", "2.0")
+    )
     with caplog.at_level(logging.WARNING):
         found = rounds(tb.envs.classification(path, "kind"), 60)
-    rows = {(*context, *mean) for context, mean in zip(found["contexts"].tolist(), found["rewards"].tolist(), strict=True)}
+    rows = {
+        (*context, *mean)
+        for context, mean in zip(found["contexts"].tolist(), found["rewards"].tolist(), strict=True)
+    }
     assert rows == {(1.5, 0, 1, 0, 1), (200, 1, 0, 1, 0), (3, 1, 0, 1, 0)}
     assert "Left out 1 of 4 rows" in caplog.text
 

@@ -52,8 +52,12 @@ def test_every_file_in_conf_runs(run, file):
     Path("t.csv").write_text("colour,size,y\nred,1,3\nblue,2,5\nred,4,1\nblue,3,2\n")
     words = {"logger": "console", group: name}
     words |= {"env.path": "t.csv", "env.target": "y"} if name == "table" else {}
-    words |= {"env.path": "t.csv", "env.target": "colour", "policy.steps": 2} if name == "classification" else {}
-    words |= {"env": "contextual_linear", "policy.steps": 2} if name in ("neural_ensemble", "squarecb") else {}
+    words |= (
+        {"env.path": "t.csv", "env.target": "colour", "policy.steps": 2} if name == "classification" else {}
+    )
+    words |= (
+        {"env": "contextual_linear", "policy.steps": 2} if name in ("neural_ensemble", "squarecb") else {}
+    )
     words |= {"policy": "neural_linear"} if group == "network" else {}
     words |= {"policy.steps": 5} if "neural" in words.get("policy", "") else {}
     folders = ("hydra.run.dir=out", "hydra.sweep.dir=out")
@@ -202,7 +206,12 @@ def test_many_runs_show_progress_while_they_are_drawn(caplog, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(path.stem for path in CONF.glob("policy/*.yaml") if "\nbatches:" in path.read_text() and ".contextual." not in path.read_text())
+    "name",
+    sorted(
+        path.stem
+        for path in CONF.glob("policy/*.yaml")
+        if "\nbatches:" in path.read_text() and ".contextual." not in path.read_text()
+    ),
 )
 def test_a_batch_for_every_round_runs_with_one_note(run, name):
     words = [f"policy={name}", "policy.batches=1000000000", *["policy.steps=1"] * ("neural" in name)]

@@ -66,7 +66,9 @@ class Encoding:
             raise ValueError("columns is empty; name those that describe a round")
         for name in labels:
             if name not in names:
-                raise ValueError(f"categorical names {name!r}, which is not in columns; {suggest(name, names)}")
+                raise ValueError(
+                    f"categorical names {name!r}, which is not in columns; {suggest(name, names)}"
+                )
         self.arms = [_text(arm) for arm in arms]
         if len({*self.arms}) < len(self.arms):
             raise ValueError("arms has a name twice; give each arm once")
@@ -107,7 +109,9 @@ class Encoding:
         if (known < 0).any():
             row = int((known < 0).argmax())
             name = names[codes[row]]
-            raise ValueError(f"actions[{row}] is {shown(name)}, but must name an arm; {suggest(name, self.arms)}")
+            raise ValueError(
+                f"actions[{row}] is {shown(name)}, but must name an arm; {suggest(name, self.arms)}"
+            )
         return known
 
     def _packed(self) -> dict[str, Any]:

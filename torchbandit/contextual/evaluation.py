@@ -14,7 +14,16 @@ from torchbandit._memory import chunks
 from torchbandit._options import number
 from torchbandit._random import make_generator
 from torchbandit._tensors import as_real, as_values, reject
-from torchbandit.contextual.inputs import Contexts, Rows, as_available, as_contexts, as_log, is_frame, played, take
+from torchbandit.contextual.inputs import (
+    Contexts,
+    Rows,
+    as_available,
+    as_contexts,
+    as_log,
+    is_frame,
+    played,
+    take,
+)
 from torchbandit.contextual.marks import has_marks
 from torchbandit.contextual.models.base import evenly, exceeds_rounding, fit_scaling, scaled
 from torchbandit.contextual.models.logistic import fit_logistic, logits
@@ -58,7 +67,7 @@ def evaluate(
     """The mean reward of `rule`, from rows that did not train it.
 
     Args:
-        rule: anything with `probabilities(contexts)` `[n, K]`. It is also given `available`, if that is passed.
+        rule: anything with `probabilities(contexts)` `[n, K]`. It also gets any `available`.
         contexts, actions, rewards, chances, available: the log, as in `Policy.observe`.
         level: the share of logs in which the interval should hold the truth.
     """
@@ -141,7 +150,9 @@ def _cross_fitted(contexts: Contexts, target: Tensor, rows: Rows, weights: Tenso
         others = evenly((folds != fold).nonzero()[:, 0], _MOST_TRAINING_ROWS)
         seen, num_heads = rows[others], 1 if rows.per_arm else target.shape[1]
         fit = fit_logistic(scaled(seen.inputs, scaling), seen.heads, seen.rewards, num_heads)
-        constant, slope, lift = _calibration(fit.left_out.sigmoid(), own[others], seen.rewards, weights[others])
+        constant, slope, lift = _calibration(
+            fit.left_out.sigmoid(), own[others], seen.rewards, weights[others]
+        )
         for some in chunks(len(rows), 32 * (math.prod(contexts.shape[1:]) + target.shape[1])):
             inside = folds[some] == fold
             means = logits(scaled(take(contexts, some, device)[inside], scaling), fit.parts).sigmoid()
@@ -152,7 +163,7 @@ def _cross_fitted(contexts: Contexts, target: Tensor, rows: Rows, weights: Tenso
 
 
 def _calibration(means: Tensor, own: Tensor, rewards: Tensor, weights: Tensor) -> Tensor:
-    """Factors `[3]` of 1, `means` and `own` `[n]` that predict `rewards`, on the rows that the rule weighs."""
+    """Factors `[3]` of 1, `means` and `own` `[n]` that predict `rewards`, where the rule has weight."""
     design = torch.stack([torch.ones_like(means), means, own], 1)
     weighted = design * (weights * weights.sum() / weights.square().sum().clamp_min(1e-300))[:, None]
     # As if a few more rows had confirmed the regression as it is.
@@ -164,7 +175,7 @@ def _calibration(means: Tensor, own: Tensor, rewards: Tensor, weights: Tensor) -
 def _interval(
     terms: Tensor, value: float, quantile: float, size: float, is_binary: bool, *, is_thin: bool
 ) -> tuple[float, float]:
-    """For the mean of `terms` `[n]`, on the scale of [0, 1]. A score interval: the variance moves with the mean."""
+    """For the mean of `terms` `[n]`, on the scale of [0, 1]. Its variance moves with the mean."""
     if size < 2:
         return 0.0, 1.0
     count, centred = len(terms), terms - terms.mean()
@@ -183,8 +194,8 @@ def _interval(
 def _about_weights(excess: float) -> str:
     if excess < 0:
         return (
-            f"about {-excess:.0%} of the rule's choices are ones that the log never makes, or its chances are "
-            "wrong; the interval allows any reward for them. Log with a floor"
+            f"about {-excess:.0%} of the rule's choices are ones that the log never makes, or its chances "
+            "are wrong; the interval allows any reward for them. Log with a floor"
         )
     return (
         f"the importance weights average {1 + excess:.2f}, not 1, so the chances are wrong or these rows "

@@ -52,9 +52,7 @@ def as_contexts(
         checked: Contexts = encoding._read(contexts)
     else:
         checked = as_real("contexts", contexts).detach()
-    shapes = [
-        shape for form, shape in ((False, (dim,)), (True, (num_arms, dim))) if per_arm in (None, form)
-    ]
+    shapes = [shape for form, shape in ((False, (dim,)), (True, (num_arms, dim))) if per_arm in (None, form)]
     if tuple(checked.shape[1:]) not in shapes:
         wanted = " or ".join(f"[n, {', '.join(map(str, shape))}]" for shape in shapes)
         raise ValueError(f"contexts must have shape {wanted}, not {[*checked.shape]}")

@@ -30,7 +30,7 @@ _BLOCK_BYTES, _HIDDEN_FLOATS = 4 * 2**20, 128
 
 @dataclass(frozen=True)
 class Terms:
-    """A rule without its model. `way` names a function of `exploration`, and `width` multiplies the widths."""
+    """A rule without its model. `way` names a function of `exploration`; `width` multiplies the widths."""
 
     num_arms: int
     dim: int
@@ -109,13 +109,17 @@ class Rule:
     def _blocks(self, contexts: Any, available: Any) -> tuple[int, Iterator[tuple[slice, Tensor]]]:
         """Checks everything at once, and then scores some rows at a time."""
         terms, device = self._terms, self._marks.device
-        contexts = as_contexts(contexts, terms.num_arms, terms.dim, per_arm=terms.per_arm, encoding=self.encoding)
+        contexts = as_contexts(
+            contexts, terms.num_arms, terms.dim, per_arm=terms.per_arm, encoding=self.encoding
+        )
         count = contexts.shape[0]
         available = as_available(available, count, terms.num_arms, device)
         floats = (terms.dim + _HIDDEN_FLOATS + DRAWS) * (terms.num_arms if terms.per_arm else 1)
         budget = _BLOCK_BYTES if device.type == "cpu" else 64 * _BLOCK_BYTES
         slices = chunks(count, 8 * (floats + 8 * terms.num_arms), budget)
-        return count, ((rows, self._score(take(contexts, rows, device), available[rows], rows)) for rows in slices)
+        return count, (
+            (rows, self._score(take(contexts, rows, device), available[rows], rows)) for rows in slices
+        )
 
     @torch.no_grad()
     def _score(self, contexts: Tensor, available: Tensor, rows: slice) -> Tensor:
@@ -170,7 +174,11 @@ class Rule:
 
 
 def _networks(
-    about: dict[str, Any], terms: Terms, weights: dict[str, Tensor], network: Network | None, device: torch.device
+    about: dict[str, Any],
+    terms: Terms,
+    weights: dict[str, Tensor],
+    network: Network | None,
+    device: torch.device,
 ) -> nn.ModuleList:
     if about["hidden"] is not None:
         network = partial(MLP, hidden=about["hidden"])

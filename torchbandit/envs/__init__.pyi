@@ -1,5 +1,10 @@
 from .base import Environment as Environment
 from .base import LinearEnv as LinearEnv
+from .contextual import ContextualEnvironment as ContextualEnvironment
+from .contextual_synthetic import clicks as clicks
+from .contextual_synthetic import contextual_cosine as contextual_cosine
+from .contextual_synthetic import contextual_linear as contextual_linear
+from .labelled import classification as classification
 from .synthetic import cosine as cosine
 from .synthetic import end_of_optimism as end_of_optimism
 from .synthetic import from_instances as from_instances
@@ -8,8 +13,3 @@ from .synthetic import quadratic as quadratic
 from .synthetic import sphere as sphere
 from .synthetic import uniform as uniform
 from .tabular import table as table
-from .contextual import ContextualEnvironment as ContextualEnvironment
-from .contextual_synthetic import clicks as clicks
-from .contextual_synthetic import contextual_cosine as contextual_cosine
-from .contextual_synthetic import contextual_linear as contextual_linear
-from .labelled import classification as classification

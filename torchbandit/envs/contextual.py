@@ -81,7 +81,7 @@ class ContextualEnvironment:
                 "draw must return contexts [n, dim] or [n, K, dim] and means [n, K], "
                 f"but for n = {count} it gave {[*contexts.shape]} and {[*means.shape]}"
             )
-        available = as_available(drawn[2] if len(drawn) > 2 else None, *means.shape, cpu)
+        available = as_available(drawn[2] if len(drawn) > 2 else None, count, means.shape[1], cpu)
         parts = (contexts, means, self._rewards(means, generator), available)
         return Rounds(*(part.to(self._device) for part in parts))
 
@@ -98,7 +98,7 @@ class ContextualEnvironment:
 
 
 class Stream:
-    """One run's rounds, in order. They depend on the seed and the run alone, so all policies meet the same."""
+    """One run's rounds, in order. They depend only on the seed and the run, never on the policy."""
 
     def __init__(self, env: ContextualEnvironment, run: int, seed: int) -> None:
         self._env, self._run = env, run

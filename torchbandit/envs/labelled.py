@@ -31,13 +31,15 @@ def classification(
     seed: int = 0,
     device: torch.device | str = "cpu",
 ) -> ContextualEnvironment:
-    """Each round draws a row, and the arms are the classes in `target`. The right one gives 1, and any other 0.
+    """Each round draws a row, and the arms are the classes in `target`. The right one gives 1, others 0.
 
     Regret then counts mistakes. Numbers stay in their own units, and words become indicators. The options
     are those of `table`.
     """
     if path is None or target is None:
-        raise ValueError("a classification environment needs `path`, a file, and `target`, its column of classes")
+        raise ValueError(
+            "a classification environment needs `path`, a file, and `target`, its column of classes"
+        )
     data = read_table(path, [target], sheet=sheet, header_row=header_row, decimal=decimal, encoding=encoding)
     values, codes = labelled_rows(data, target, ignore=ignore, categorical=categorical)
     for note in data.notes:

@@ -12,7 +12,7 @@ MOST_CLASSES = 1_000
 
 
 def labelled_rows(data: Table, target: str, **roles: Names) -> tuple[np.ndarray, np.ndarray]:
-    """Features `[rows, d]` in their own units, and each row's class `[rows]`. `roles` go to `assign_roles`."""
+    """Features `[rows, d]` in their own units, and classes `[rows]`. `roles` go to `assign_roles`."""
     target = data.require(target, "target")
     codes, cells = pd.factorize(data.columns[target])
     labelled = ~np.array([is_missing(cell) for cell in cells])[codes]
@@ -31,7 +31,9 @@ def labelled_rows(data: Table, target: str, **roles: Names) -> tuple[np.ndarray,
         if column.role == "number" and (gaps := np.isnan(values[name]).sum()):
             data.notes.append(f"{name} has no value in {gaps:,} of the rows, which get its mean.")
         elif column.role == "category" and (levels := len(set(values[name]))) > MOST_FEATURES:
-            raise ValueError(f"{name} has {levels:,} different values, too many for a context; name it in `ignore`")
+            raise ValueError(
+                f"{name} has {levels:,} different values, too many for a context; name it in `ignore`"
+            )
         elif column.role == "category" and levels == len(data) > 20:
             data.notes.append(f"{name} differs in every row; you may want it in `ignore`.")
     return encode(columns, values, len(data)).values, labels

@@ -67,7 +67,9 @@ def _trial(case: Case, seed: int) -> list[str]:
 
     rule = trained(case.policy, case.rounds)
     logging = trained(tb.contextual.LinTS, case.rounds // 10, floor=case.logging_floor)
-    totals = (rule.probabilities(one.contexts, one.available) * one.means for one in stream.take(TRUTH_ROUNDS))
+    totals = (
+        rule.probabilities(one.contexts, one.available) * one.means for one in stream.take(TRUTH_ROUNDS)
+    )
     truth, found = sum(float(total.sum()) for total in totals) / TRUTH_ROUNDS, []
     for _ in range(LOGS):
         rows = log(logging, case.rounds)
@@ -76,7 +78,12 @@ def _trial(case: Case, seed: int) -> list[str]:
         found.append((*covers, ours.high - ours.low, 2 * reach, bool(ours.warnings)))
     covered, plain_covered, width, plain_width, warned = np.mean(found, 0)
     error = np.sqrt(covered * (1 - covered) / LOGS)
-    return [f"{covered:.1%} ± {error:.1%}", f"{plain_covered:.1%}", f"{width / plain_width:.2f}", f"{warned:.0%}"]
+    return [
+        f"{covered:.1%} ± {error:.1%}",
+        f"{plain_covered:.1%}",
+        f"{width / plain_width:.2f}",
+        f"{warned:.0%}",
+    ]
 
 
 def open_bandit(path: Path) -> str:

@@ -60,7 +60,9 @@ def on_tables(paths: Sequence[Path], peer_file: Path | None, folder: Path, runs:
         ]
         for name, found in mistakes.items()
     )
-    return table(["policy", "batches", *(one.label for one in settings), "geometric mean", "ours over it"], rows)
+    return table(
+        ["policy", "batches", *(one.label for one in settings), "geometric mean", "ours over it"], rows
+    )
 
 
 def on_clicks(folder: Path, runs: int, seed: int) -> str:
@@ -87,7 +89,9 @@ def on_clicks(folder: Path, runs: int, seed: int) -> str:
 def on_generators(folder: Path, runs: int, seed: int) -> str:
     settings = [Choice(name, words | {"horizon": TABLE_ROUNDS}) for name, words in GENERATORS.items()]
     regret, batches = _played(settings, METHODS | {"random": {"policy": "random"}}, folder, runs, seed)
-    rows = ([name, batches[name], *(mean_and_error(one, 0) for one in found)] for name, found in regret.items())
+    rows = (
+        [name, batches[name], *(mean_and_error(one, 0) for one in found)] for name, found in regret.items()
+    )
     return table(["policy", "batches", *GENERATORS], rows)
 
 
@@ -95,7 +99,9 @@ def _played(
     settings: Sequence[Choice], methods: dict[str, Overrides], folder: Path, runs: int, seed: int
 ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """Each method's regret `[settings, runs]`, and its most batches."""
-    grid = Grid(settings, {name: Choice(name, words) for name, words in methods.items()}, runs=runs, seed=seed)
+    grid = Grid(
+        settings, {name: Choice(name, words) for name, words in methods.items()}, runs=runs, seed=seed
+    )
     fill([grid], folder)
     return grid.figures("regret"), {name: f"{used.max():,}" for name, used in grid.figures("batches").items()}
 

@@ -45,7 +45,7 @@ def fit_scaling(inputs: Tensor) -> Parts:
 
 
 def scaled(inputs: Tensor, parts: Parts) -> Tensor:
-    """`inputs` `[..., dim]` centred, with a mean variance of 1: linear in the bulk, logarithmic in the tails."""
+    """`inputs` `[..., dim]` centred, with a mean variance of 1: linear, but logarithmic in the tails."""
     bent = (inputs - parts["center"]).mul_(parts["slope"]).asinh_()
     return bent.sub_(parts["mean"]).mul_(parts["factor"]).clamp_(-_FARTHEST, _FARTHEST)
 

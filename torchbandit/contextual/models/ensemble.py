@@ -9,7 +9,7 @@ from torchbandit.contextual.models.logistic import Fit, logit_variances, logits
 from torchbandit.contextual.models.networks import predicted
 from torchbandit.contextual.models.training import FOLDS, Trained
 
-# The networks' share before any evidence, if rewards are clear, and how far evidence may be expected to move it.
+# The networks' share before any evidence, if rewards are clear, and how far evidence may move it.
 _PRIOR_SHARE, _PRIOR_SPREAD = 0.85, 0.15
 _SAMPLE_ROWS = 1024
 
@@ -19,8 +19,8 @@ class Ensemble(Model):
 
     def score(self, inputs: Tensor, with_widths: bool) -> tuple[Tensor, Tensor]:
         inputs, parts = scaled(inputs, self.parts), self.parts
-        total = sum(predicted(network, inputs, parts) for network in self.networks)
-        means = logits(inputs, parts).sigmoid().lerp(total / len(self.networks), parts["share"])
+        members = torch.stack([predicted(network, inputs, parts) for network in self.networks])
+        means = logits(inputs, parts).sigmoid().lerp(members.mean(0), parts["share"])
         return means, parts["widths"].expand_as(means)
 
 
@@ -50,7 +50,9 @@ def _share_of_networks(trained: Trained, linear: Fit) -> Tensor:
     leads, residuals = [], []
     for member, network in enumerate(trained.networks[: min(FOLDS, len(trained.rewards))]):
         rows = slice(member, None, FOLDS)
-        means = torch.cat([predicted(network, some, trained.parts) for some in trained.inputs[rows].split(4096)])
+        means = torch.cat(
+            [predicted(network, some, trained.parts) for some in trained.inputs[rows].split(4096)]
+        )
         plain = linear.left_out[rows].sigmoid()
         leads.append(played(means, trained.heads[rows]) - plain)
         residuals.append(trained.rewards[rows] - plain)

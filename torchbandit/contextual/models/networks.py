@@ -33,9 +33,13 @@ def build_members(
     cpu, members = torch.device("cpu"), nn.ModuleList()
     probe = torch.zeros(3, dim, dtype=torch.float32, device=cpu)
     for member in range(count):
-        body = build_network(DEFAULT_NETWORK if network is None else network, probe, derive_seed(seed, member))
+        body = build_network(
+            DEFAULT_NETWORK if network is None else network, probe, derive_seed(seed, member)
+        )
         with seeded(derive_seed(seed, "heads", member), cpu), cpu, torch.no_grad():
-            members.append(_widened(body, num_heads) if type(body) is MLP else _headed(body, probe, num_heads))
+            members.append(
+                _widened(body, num_heads) if type(body) is MLP else _headed(body, probe, num_heads)
+            )
     return members.to(device).eval()
 
 
@@ -73,7 +77,7 @@ def predicted(network: nn.Module, inputs: Tensor, parts: Parts) -> Tensor:
 
 
 def played_logits(every: Tensor, heads: Tensor, rivalry: float) -> Tensor:
-    """What `predicted` adds to the base, `[..., 1]`, for `heads` `[..., 1]` of the outputs `every` `[..., H]`."""
+    """What `predicted` adds to the base, for `heads` `[..., 1]` of the outputs `every` `[..., H]`."""
     own = every.gather(-1, heads)
     if not rivalry:
         return own
@@ -93,6 +97,8 @@ class Team:
 
     def __init__(self, members: nn.ModuleList) -> None:
         self._members = members.float().train()
+        for weights in members.parameters():
+            weights.data = weights.data.contiguous()
         self._layers: list[Sequence[nn.Linear]] = []
         self.forward: Callable[[Tensor], Tensor] = self._in_turn
         self.weights: list[Tensor] = [one for one in members.parameters() if one.requires_grad]
@@ -111,7 +117,7 @@ class Team:
             for member, layer in enumerate(same):
                 layer.weight.copy_(self.weights[2 * depth][member].mT)
                 layer.bias.copy_(self.weights[2 * depth + 1][member, 0])
-        self._members.eval().zero_grad()
+        self._members.eval()
 
     def _in_turn(self, inputs: Tensor) -> Tensor:
         return torch.stack([outputs(member, own) for member, own in zip(self._members, inputs, strict=True)])

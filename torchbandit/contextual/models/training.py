@@ -1,16 +1,27 @@
 """Fit networks to a log. A plain loop: a step takes less time than Lightning would add to it."""
 
 import math
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.optim.adamw import adamw
 
 from torchbandit._random import derive_seed
 from torchbandit.contextual.inputs import Rows
-from torchbandit.contextual.models.base import Parts, base_logit, evenly, fit_scaling, scaled, typical_lead, unit_rewards
+from torchbandit.contextual.models.base import (
+    Parts,
+    base_logit,
+    evenly,
+    fit_scaling,
+    scaled,
+    typical_lead,
+    unit_rewards,
+)
 from torchbandit.contextual.models.logistic import Fit, fit_logistic, logits
 from torchbandit.contextual.models.networks import Team, build_members, frozen, played_logits
 from torchbandit.models.neural.networks import Network, seeded
@@ -37,9 +48,9 @@ FOLDS = 16
 class Trained:
     """Frozen `networks`, the `parts` that `predicted` needs, and what they were fitted to.
 
-    `inputs` `[n, dim]` are scaled by `parts`, `heads` are `[n]`, and `rewards` `[n]` are in [0, 1]. `linear` is a
-    regression on the same rows, `clarity` is 0 for noisy rewards and 1 for clear ones, and `loss` is that of
-    the last minibatch.
+    `inputs` `[n, dim]` are scaled by `parts`, `heads` are `[n]`, and `rewards` `[n]` are in [0, 1].
+    `linear` is a regression on the same rows, `clarity` is 0 for noisy rewards and 1 for clear ones, and
+    `loss` is that of the last minibatch.
     """
 
     networks: nn.ModuleList
@@ -76,7 +87,7 @@ def train(
     decay = _NOISY_DECAY + clarity * (_CLEAR_DECAY - _NOISY_DECAY)
     decay = min(decay, _MOST_DECAY_IN_A_FIT / full) / (learning_rate / 2)
     rivalry = _RIVALRY * clarity * (num_heads > 1)
-    parts['rivalry'] = rewards.new_tensor(rivalry)
+    parts["rivalry"] = rewards.new_tensor(rivalry)
     if earlier is None:
         networks = build_members(network, members, inputs.shape[1], num_heads, seed=seed, device=device)
     else:
@@ -89,23 +100,39 @@ def train(
     x, weights = inputs.float(), (rates.mean() / rates).float()
     y, base = rewards.lerp(rewards.mean(), _SMOOTHING).float(), parts["base"].float()
     with seeded(seed, device), torch.enable_grad():
-        optimizer = torch.optim.AdamW(team.weights, betas=(0.9, 0.99), weight_decay=decay, fused=True)
+        descend = _adamw(team.weights, decay)
         ladders = _ladders(rates, members)
         size = (members, max(_LEAST_MINIBATCH, _STEP_ROWS // members))
         for step in range(total):
             progress = (step + 0.5) / total
             share = min(10 * progress, math.cos(math.pi / 2 * progress) ** 2)
-            optimizer.param_groups[0]["lr"] = learning_rate * share
             drawn = torch.searchsorted(ladders, torch.rand(size, dtype=ladders.dtype, device=device))
             found = base + played_logits(team.forward(x[drawn]), heads[drawn, None], rivalry)[..., 0]
             loss = binary_cross_entropy_with_logits(found, y[drawn], weights[drawn])
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
+            descend(loss, learning_rate * share)
     team.finish()
     if not all(one.isfinite().all() for one in team.weights):
         raise ValueError("the network's fit diverged; check its outputs, or lower learning_rate")
-    return Trained(frozen(networks), parts, linear, inputs, heads, rewards, num_heads, clarity, float(loss.detach()))
+    return Trained(
+        frozen(networks), parts, linear, inputs, heads, rewards, num_heads, clarity, float(loss.detach())
+    )
+
+
+def _adamw(weights: list[Tensor], decay: float) -> Callable[[Tensor, float], None]:
+    """A step down a loss, at a rate. `torch.optim.AdamW` would first spend seconds loading the compiler."""
+    means, squares = ([torch.zeros_like(one) for one in weights] for _ in range(2))
+    counts = [one.new_zeros(()) for one in weights]
+    fixed: dict[str, Any] = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-8, "amsgrad": False, "maximize": False}
+
+    def descend(loss: Tensor, rate: float) -> None:
+        slopes = torch.autograd.grad(loss, weights, materialize_grads=True)
+        dense = [slope.contiguous() for slope in slopes]  # The fused step ignores strides.
+        with torch.no_grad():
+            adamw(
+                weights, dense, means, squares, [], counts, fused=True, lr=rate, weight_decay=decay, **fixed
+            )
+
+    return descend
 
 
 def _clarity(linear: Fit, inputs: Tensor, rewards: Tensor) -> float:

@@ -90,8 +90,8 @@ class Policy(Stateful, ABC):
         """The rule for the next batch. The same until `observe`; this is where a model is fitted."""
         if self._rule is None or self._rule_rounds != self.rounds:
             model, way, width = (self._rewards_differ() and self._fit()) or (None, "greedy", 0.0)
-            progress = torch.tensor([self.rounds, self._batch_index], device="cpu")
-            size = int(self._schedule.size(*progress, self._prior_rounds(model)))
+            rounds, batch_index = torch.tensor([self.rounds, self._batch_index], device="cpu")
+            size = int(self._schedule.size(rounds, batch_index, self._prior_rounds(model)))
             terms = Terms(self._num_arms, self._dim, self._per_arm, size, self._floor)
             if self._width_scale and self.rounds + size < self.horizon:
                 terms = replace(terms, way=way, width=self._width_scale * width)
@@ -121,7 +121,9 @@ class Policy(Stateful, ABC):
     def diagnostics(self) -> dict[str, Tensor]:
         """Named figures of the latest fit, for loggers."""
         figures = self._stats.items()
-        return {name: torch.tensor(value, dtype=torch.float64, device=self._device) for name, value in figures}
+        return {
+            name: torch.tensor(value, dtype=torch.float64, device=self._device) for name, value in figures
+        }
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values that resume this policy exactly. A neural policy's hold its log."""
@@ -156,7 +158,7 @@ class Policy(Stateful, ABC):
 
     @abstractmethod
     def _fit(self) -> tuple[Model, str, float] | None:
-        """A model of all rows so far, a way to explore, and the factor on its widths; None for uniform play."""
+        """A model of all rows so far, a way to explore, and the factor on its widths; None is uniform."""
 
     def _prior_rounds(self, model: Model | None) -> float:
         """The rounds that it takes to outweigh the model's prior, if it can tell."""

@@ -76,7 +76,7 @@ class SquareCB(EnsemblePolicy):
     An arm that trails by a gap has the chance 1 / (K + gamma gap), and gamma grows as sqrt(K rounds).
     """
 
-    _WIDTH = 1.0
+    _WIDTH = 0.05
 
     def _fit(self) -> tuple[Model, str, float]:
         model = self._ensemble()

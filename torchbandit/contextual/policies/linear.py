@@ -49,7 +49,7 @@ class LinUCB(LinearPolicy):
     Its chances are 0 or 1 but for ties, so its log can evaluate other rules only with a `floor`.
     """
 
-    _WIDTH = 1.0
+    _WIDTH = 0.5
 
     def _fit(self) -> tuple[Model, str, float]:
         return Linear(fit_ridge(self._memory, self._ridge)), "optimistic", self._WIDTH

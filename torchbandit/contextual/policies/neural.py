@@ -57,7 +57,9 @@ class NeuralPolicy(Policy):
 
     def _remember(self, rows: Rows) -> Parts:
         count = self.rounds + len(rows)
-        require_memory(32 * count * (self._dim + 4), f"a log of {count:,} rounds", "use fewer, or a linear policy")
+        require_memory(
+            32 * count * (self._dim + 4), f"a log of {count:,} rounds", "use fewer, or a linear policy"
+        )
         new = {"inputs": rows.inputs, "actions": rows.actions, "rewards": rows.rewards}
         return {name: torch.cat([self._memory.get(name, part[:0]), part]) for name, part in new.items()}
 
@@ -88,7 +90,7 @@ class NeuralUCB(NeuralPolicy):
     Its chances are 0 or 1 but for ties, so its log can evaluate other rules only with a `floor`.
     """
 
-    _WIDTH = 0.1
+    _WIDTH = 0.07
 
     def _fit(self) -> tuple[Model, str, float]:
         return fit_gradients(self._train()), "optimistic", self._WIDTH
@@ -97,7 +99,7 @@ class NeuralUCB(NeuralPolicy):
 class NeuralTS(NeuralPolicy):
     """Plays each arm with its chance, by quadrature, of the highest draw with the widths of `NeuralUCB`."""
 
-    _WIDTH = 0.1
+    _WIDTH = 0.05
 
     def _fit(self) -> tuple[Model, str, float]:
         return fit_gradients(self._train()), "thompson", self._WIDTH
@@ -106,7 +108,7 @@ class NeuralTS(NeuralPolicy):
 class NeuralLinear(NeuralPolicy):
     """`LinTS` on the network's last hidden layer."""
 
-    _WIDTH, _RIDGE = 1.0, 1.0
+    _WIDTH, _RIDGE = 0.8, 1.0
 
     def _fit(self) -> tuple[Model, str, float]:
         generator = make_generator(self._seed, "draws", self.rounds, device=self._device)
