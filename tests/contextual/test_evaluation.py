@@ -9,6 +9,7 @@ import torch
 import torchbandit as tb
 from tests.contextual.support import ARMS, build, seeded, taught, uniform_log
 from torchbandit.contextual import evaluate
+from torchbandit.contextual.evaluation import _interval
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -80,6 +81,7 @@ def test_rows_that_trained_the_rule_are_recognised():
         (1, lambda rewards, chances: (rewards, chances), "every reward"),
         (900, lambda rewards, chances: (0 * rewards, chances), "every reward in the log is 0"),
         (900, lambda rewards, chances: (torch.arange(900) < 5, chances), "rarer reward"),
+        (900, lambda rewards, chances: (rewards.index_fill(0, torch.arange(3), 1e3), chances), "alone makes"),
         (900, lambda rewards, chances: (rewards, chances / 2), "the chances are wrong"),
     ],
 )
@@ -112,3 +114,10 @@ def test_a_frame_that_holds_its_outcomes_does_not_leak_them():
     frame = frame.assign(action=actions.numpy(), reward=rewards.numpy(), chance=chances.numpy())
     found = evaluate(BySign(), frame, frame["action"], frame["reward"], frame["chance"])
     assert found.value == pytest.approx(evaluate(BySign(), contexts, actions, rewards, chances).value)
+
+
+def test_an_outlier_does_not_carry_the_interval_away():
+    terms = 0.01 * torch.randn(1000, generator=seeded(), dtype=torch.float64)
+    terms[0] = 100
+    low, high = _interval(terms, float(terms.mean()), 1.645, 1000, False, is_thin=False)
+    assert low < 0 and high > 0.1 + 1.645 * 0.1

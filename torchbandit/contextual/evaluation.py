@@ -95,6 +95,8 @@ def evaluate(
         notes.append(f"the log is worth only {size:.0f} rounds of this rule; log more, or with a floor")
     elif events < _FEW_EVENTS:
         notes.append(f"the estimate rests on about {events:.0f} of the rarer reward; log more rounds")
+    elif (squares := (terms - value).square()).amax() > squares.sum() / 2:
+        notes.append(f"row {int(squares.argmax())} alone makes most of the uncertainty; check it, or log more")
     excess, error = float(weights.mean()) - 1, float(weights.std()) / math.sqrt(len(rows))
     if abs(excess) > max(_NOTABLE, _SIGNIFICANT * error):
         notes.append(_about_weights(excess))
@@ -175,7 +177,7 @@ def _calibration(means: Tensor, own: Tensor, rewards: Tensor, weights: Tensor) -
 def _interval(
     terms: Tensor, value: float, quantile: float, size: float, is_binary: bool, *, is_thin: bool
 ) -> tuple[float, float]:
-    """For the mean of `terms` `[n]`, on the scale of [0, 1]. Its variance moves with the mean."""
+    """For the mean of `terms` `[n]`, on the scale of [0, 1]."""
     if size < 2:
         return 0.0, 1.0
     count, centred = len(terms), terms - terms.mean()
@@ -186,9 +188,10 @@ def _interval(
         pull = quantile**2 / (min(rounds, size) if is_thin else rounds)
         reach = math.sqrt(pull * value * (1 - value) + pull**2 / 4)
         return (value + pull / 2 - reach) / (1 + pull), (value + pull / 2 + reach) / (1 + pull)
-    shift = quantile**2 * float(centred.pow(3).sum() / centred.square().sum().clamp_min(1e-300)) / count / 2
-    reach = math.sqrt(quantile**2 * variance * size / (size - 1) + shift**2)
-    return value + shift - reach, value + shift + reach
+    # A long tail extends its own side. Shifting both ends would follow any outlier away from the truth.
+    skew = quantile**2 * float(centred.pow(3).sum() / centred.square().sum().clamp_min(1e-300)) / count / 4
+    reach = quantile * math.sqrt(variance * size / (size - 1))
+    return value - reach + min(skew, 0), value + reach + max(skew, 0)
 
 
 def _about_weights(excess: float) -> str:
