@@ -96,7 +96,9 @@ def evaluate(
     elif events < _FEW_EVENTS:
         notes.append(f"the estimate rests on about {events:.0f} of the rarer reward; log more rounds")
     elif (squares := (terms - value).square()).amax() > squares.sum() / 2:
-        notes.append(f"row {int(squares.argmax())} alone makes most of the uncertainty; check it, or log more")
+        notes.append(
+            f"row {int(squares.argmax())} alone makes most of the uncertainty; check it, or log more"
+        )
     excess, error = float(weights.mean()) - 1, float(weights.std()) / math.sqrt(len(rows))
     if abs(excess) > max(_NOTABLE, _SIGNIFICANT * error):
         notes.append(_about_weights(excess))

@@ -137,6 +137,8 @@ def _adamw(weights: list[Tensor], decay: float) -> Callable[[Tensor, float], Non
 
 def _clarity(linear: Fit, inputs: Tensor, rewards: Tensor) -> float:
     """From 0, where noise hides which arm is best, to 1."""
+    if ((rewards > 0) & (rewards < 1)).any():
+        return 0.0  # A network memorises the noise of graded rewards, however far the best arm leads.
     lead = typical_lead(logits(evenly(inputs, 1024), linear.parts).sigmoid())
     noise = (rewards - linear.left_out.sigmoid()).square().mean().sqrt()
     found = float(((lead / noise - _NOISY_LEAD) / (_CLEAR_LEAD - _NOISY_LEAD)).clamp(0, 1))
