@@ -203,3 +203,12 @@ def test_no_tensor_lands_on_the_default_device(name, per_arm, device):
             with pytest.warns(UserWarning, match="worth only"):
                 tb.contextual.evaluate(policy.propose(), *logs[1])
     assert actions.device.type == device and torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.parametrize("name", ["NeuralEnsemble", "NeuralTS"])
+def test_inference_mode_changes_nothing(name, tmp_path):
+    contexts = uniform_log(5)[0]
+    with torch.inference_mode():
+        taught(name).propose().save(tmp_path / "rule")
+        found = tb.contextual.Rule.load(tmp_path / "rule").probabilities(contexts)
+    assert torch.equal(found, taught(name).propose().probabilities(contexts))

@@ -121,6 +121,7 @@ class Rule:
             (rows, self._score(take(contexts, rows, device), available[rows], rows)) for rows in slices
         )
 
+    @torch.inference_mode(False)  # Some widths come from gradients.
     @torch.no_grad()
     def _score(self, contexts: Tensor, available: Tensor, rows: slice) -> Tensor:
         terms, widths = self._terms, None
@@ -155,6 +156,7 @@ class Rule:
         return header, tensors
 
     @classmethod
+    @torch.inference_mode(False)
     def _unpacked(
         cls, header: dict[str, Any], tensors: dict[str, Tensor], network: Network | None, device: torch.device
     ) -> "Rule":

@@ -86,6 +86,7 @@ class Policy(Stateful, ABC):
         """Whether the horizon is spent. `propose` then gives a greedy rule of size 0, from all the data."""
         return self.rounds >= self.horizon
 
+    @torch.inference_mode(False)  # A server may have it on, and a fit needs gradients.
     def propose(self) -> Rule:
         """The rule for the next batch. The same until `observe`; this is where a model is fitted."""
         if self._rule is None or self._rule_rounds != self.rounds:
