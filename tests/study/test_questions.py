@@ -43,6 +43,7 @@ def test_plans_seek_the_best_that_is_allowed_in_any_units(tmp_path):
     outcomes = {"reward": lambda x: x, "heat": lambda x: 2 * x}
     plans, status = played(tmp_path / "a", outcomes, require="heat<=47")
     assert status.best == "23" and np.median(abs(plans[-1] - 23)) <= 2 and status.worth_continuing is False
+    assert f"{41 - len({*np.concatenate(plans)})} of the 41 candidates are untried" in status.advice
     allowed = status.ranking.set_index("id")["probability_allowed"]
     assert ((allowed > 0.9) == (allowed.index.astype(int) <= 23)).all() and allowed["24"] < 0.1
     flipped, _ = played(tmp_path / "b", outcomes, -1000, require="heat>=-47000", minimize=True)

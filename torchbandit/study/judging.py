@@ -67,7 +67,7 @@ def assess(facts: Facts) -> tuple[Status, "Beliefs | None"]:
         if ranking.limits and not ranking.has_leader:
             lines += answer.on_nearest(facts, table, ranking.limits)
     verdict = Verdict.OTHER_UNITS if on_units else verdict
-    lines += [*_remarks(facts, ranking, style), *on_terms, *on_units]
+    lines += [*_remarks(facts, ranking, style), *on_terms, *on_units, *advice.on_stopping(facts, verdict)]
     observations = int(facts.observed["count"].sum())
     status = Status(
         best=table["id"].iloc[0] if ranking.has_leader else None,

@@ -69,6 +69,19 @@ def on_more(facts: Facts, verdict: Verdict) -> Iterator[str]:
         yield f"The batches are used up; to go on, {first_steps}allow more with extend."
 
 
+def on_stopping(facts: Facts, verdict: Verdict) -> Iterator[str]:
+    """On a stop that rests on the model more than on trials."""
+    untried, count = (
+        (facts.competing & (facts.per_candidate(facts.current) == 0)).sum(),
+        facts.competing.sum(),
+    )
+    if verdict.worth_continuing is False and 2 * untried > count:
+        yield (
+            f"Mind that {untried:,} of the {count:,} candidates are untried. A peak among them that their "
+            "neighbours do not hint at would be missed."
+        )
+
+
 def on_censored(facts: Facts) -> Iterator[str]:
     if len(rows := facts.observed[facts.observed["side"] != 0]):
         count, example = int(rows["count"].sum()), f"{SIGNS[rows['side'][0]]}{rows['mean'][0]:g}"
