@@ -134,7 +134,10 @@ def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any
 
 
 def _is_contextual(target: Any) -> bool:
-    return inspect.isclass(target) and issubclass(target, tb.contextual.Policy)
+    # A policy for fixed arms is ruled out first, so that its run loads none of those for contexts.
+    if not inspect.isclass(target) or issubclass(target, tb.policies.Policy):
+        return False
+    return issubclass(target, tb.contextual.Policy)
 
 
 def _has_contextual_form(target: str) -> bool:

@@ -3,11 +3,11 @@
 import sys
 from collections.abc import Sequence
 
-from experiments.reports.methods import METHODS
 from experiments.reports.paper.plan import Plan
 from experiments.reports.paper.tables import report
 from experiments.runner.command import guarded, parser
 from experiments.runner.grid import fill
+from experiments.runner.settings import METHODS
 from torchbandit._options import choice
 
 

@@ -10,10 +10,10 @@ import numpy as np
 
 import torchbandit as tb
 from experiments.reports.markdown import geometric_mean, mean_and_error, ratio, table
-from experiments.reports.methods import METHODS, named
+from experiments.reports.methods import named
 from experiments.runner.command import guarded, parser
 from experiments.runner.grid import Choice, Grid, fill
-from experiments.runner.settings import END_OF_OPTIMISM, HORIZON, PAPER_SETTINGS, TABLES, random_arms
+from experiments.runner.settings import END_OF_OPTIMISM, HORIZON, METHODS, PAPER_SETTINGS, TABLES, random_arms
 from torchbandit._options import choice
 
 PLANNERS = named("lookahead", "batched_ts")

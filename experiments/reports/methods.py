@@ -1,15 +1,8 @@
-"""The methods that the reports compare: the paper's, and two that improve on BLAE."""
+"""The methods that the reports compare, by name, and their colours."""
 
-from experiments.runner import settings
 from experiments.runner.grid import Choice
+from experiments.runner.settings import METHODS
 
-# As good as any in `python -m experiments.guarantee tuning`. It has no guarantee.
-TUNED_WIDTH = 0.1
-
-METHODS = settings.METHODS | {
-    "blae_tuned": Choice("BLAE, tuned", {"policy": "blae", "policy.width_scale": TUNED_WIDTH}),
-    "soft_blae": Choice("Soft BLAE", {"policy": "soft_blae"}),
-}
 # Of those whose curves are drawn. Two settings of one algorithm share a colour.
 COLOURS = {
     "blae": "#0b5cad",

@@ -45,4 +45,7 @@ METHODS = {
     "lints": Choice("LinTS", {"policy": "lints"}),
     "batched_ts": Choice("Batched Thompson", {"policy": "batched_ts"}),
     "lookahead": Choice("Lookahead", {"policy": "lookahead"}),
+    # As good as any width in `python -m experiments.guarantee tuning`. It has no guarantee.
+    "blae_tuned": Choice("BLAE, tuned", {"policy": "blae", "policy.width_scale": 0.1}),
+    "soft_blae": Choice("Soft BLAE", {"policy": "soft_blae"}),
 }

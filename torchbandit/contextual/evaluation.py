@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -25,7 +25,7 @@ from torchbandit.contextual.inputs import (
     take,
 )
 from torchbandit.contextual.marks import has_marks
-from torchbandit.contextual.models.base import evenly, exceeds_rounding, fit_scaling, scaled
+from torchbandit.contextual.models.base import evenly, exceeds_rounding, fit_scaling, scaled, unit_rewards
 from torchbandit.contextual.models.logistic import fit_logistic, logits
 from torchbandit.contextual.rule import Rule
 
@@ -84,7 +84,7 @@ def evaluate(
         notes.append(f"every reward in the log is {least:g}, so it cannot tell rules apart; log more rounds")
         return _reported(least, -math.inf, math.inf, size, notes)
 
-    rows = Rows(rows.inputs, rows.actions, (rows.rewards - least) / (most - least), rows.per_arm)
+    rows = replace(rows, rewards=unit_rewards(rows.rewards))
     direct, predicted = _cross_fitted(checked, target, rows, weights)
     terms = direct + weights * (rows.rewards - predicted)
     is_binary = bool(((rows.rewards == 0) | (rows.rewards == 1)).all())

@@ -76,14 +76,6 @@ def readings(facts: Facts, rows: np.ndarray) -> Readings:
     return Readings(rows[kept], places, *(part[kept][places] for part in (variances, low, high)))
 
 
-def left_open(facts: Facts, number: float) -> np.ndarray:
-    """The candidates `[K]` that have only limits for results, and may lie on either side of `number`."""
-    rows = facts.observed
-    settling = rows["candidate"][rows["side"] * rows["mean"] >= rows["side"] * np.nan_to_num(number)]
-    is_open = (facts.sides != 0) & (np.bincount(settling, minlength=len(facts.sides)) == 0)
-    return is_open & math.isfinite(number)
-
-
 def _filled_in(
     values: np.ndarray, groups: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -184,11 +184,9 @@ def _are_beyond_the_range(facts: Facts, table: pd.DataFrame, top: int) -> bool:
 
     For a target, whether any has only limits that the target lies beyond.
     """
-    from torchbandit.study.censoring import left_open
-
     may_win = table.get("probability_allowed", pd.Series(1.0, table.index)).fillna(1) > 0.5
     if facts.settings.target is not None:
-        return bool(left_open(facts, facts.settings.target)[table.index[may_win]].any())
+        return bool(facts.left_open(facts.settings.target)[table.index[may_win]].any())
     beyond = facts.sides[table.index[may_win]] == facts.settings.sign
     return bool(beyond[:top].any() and beyond.sum() > top)
 

@@ -21,6 +21,7 @@ from torchbandit.tables.columns import linear_arms
 
 # How many studies long the winner is taken to be used afterwards.
 AFTERWARDS = 50
+# A list of up to so many is sought as the best is, until the last batch.
 SHORT_LIST = 16
 
 

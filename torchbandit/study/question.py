@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from torchbandit.study.beliefs import Beliefs
-from torchbandit.study.censoring import left_open
 from torchbandit.study.ledger.facts import FEWEST_RESULTS, Facts
 from torchbandit.study.ledger.outcomes import as_study
 from torchbandit.study.ledger.requirements import Requirement
@@ -35,7 +34,7 @@ class Limit:
     @cached_property
     def undecided(self) -> np.ndarray:
         """The candidates `[K]` whose results are all such as <5, where the limit is 0.1."""
-        return np.logical_or(*(left_open(self.facts, end) for end in (self.low, self.high)))
+        return self.facts.left_open(self.low) | self.facts.left_open(self.high)
 
     @cached_property
     def chances(self) -> np.ndarray:

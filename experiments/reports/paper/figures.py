@@ -10,10 +10,11 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, NullLocator
 
 import torchbandit as tb
 from experiments.reports.markdown import geometric_mean
-from experiments.reports.methods import COLOURS, METHODS
+from experiments.reports.methods import COLOURS
 from experiments.reports.paper.plan import Plan
 from experiments.runner.grid import Grid
 from experiments.runner.outcomes import FORMAT, Outcome
+from experiments.runner.settings import METHODS
 from torchbandit.tracking.curves import BAND, Curve
 from torchbandit.tracking.plots import draw_curves
 

@@ -15,6 +15,11 @@ DRAWS = 128
 class Linear(Model):
     """Means and widths of `parts["theta"]` `[H, m]`; or draws, where `errors` `[m, S]` are given."""
 
+    @property
+    def sampling(self) -> str:
+        """The way to explore by Thompson sampling that fits what `score` gives."""
+        return "draws" if "errors" in self.parts else "thompson"
+
     def score(self, inputs: Tensor, with_widths: bool) -> tuple[Tensor, Tensor | None]:
         parts = self.parts
         design = pad((self._features(inputs) - parts["origin"]) * parts["inverse_spread"], (1, 0), value=1.0)

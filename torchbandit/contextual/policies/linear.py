@@ -66,5 +66,5 @@ class LinTS(LinearPolicy):
 
     def _fit(self) -> tuple[Model, str, float]:
         generator = make_generator(self._seed, "draws", self.rounds, device=self._device)
-        parts = fit_ridge(self._memory, self._ridge, generator)
-        return Linear(parts), "draws" if "errors" in parts else "thompson", self._WIDTH
+        model = Linear(fit_ridge(self._memory, self._ridge, generator))
+        return model, model.sampling, self._WIDTH

@@ -113,4 +113,4 @@ class NeuralLinear(NeuralPolicy):
     def _fit(self) -> tuple[Model, str, float]:
         generator = make_generator(self._seed, "draws", self.rounds, device=self._device)
         model = fit_last_layer(self._train(), self._RIDGE, generator)
-        return model, "draws" if "errors" in model.parts else "thompson", self._WIDTH
+        return model, model.sampling, self._WIDTH

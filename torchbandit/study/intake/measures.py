@@ -89,10 +89,9 @@ def _sum_or_mean(table: Table, measured: Measured, form: Form) -> str:
     )
     odds = abs(math.log(as_mean / (limit or 1))) - abs(math.log(as_sum / (limit or 1)))
     is_clear = limit > 0 and abs(odds) > math.log(min(_NEARER, float(np.median(counts[given])) ** 0.5))
-    if form.outcome == "sum" and are_events and limit * bool(limit < 1 or requirement.percent):
+    if form.outcome == "sum" and are_events and limit > 0 and (limit < 1 or requirement.percent):
         # The safer the variants, the more their counts look like percentages, so nearness cannot tell.
-        is_coarse = limit < (_COARSE if requirement.percent else 1)
-        is_clear, odds = is_coarse or (is_clear and odds > 0), 1.0
+        is_clear, odds = limit < _COARSE or (is_clear and odds > 0), 1.0
     if form.outcome == "mean" and not (
         is_clear and odds > 0 and are_events and limit < 100**requirement.percent
     ):

@@ -21,9 +21,10 @@ def set_up(settings: Settings, found: Candidates, notes: list[str]) -> tuple[Set
     controls = []
     for name in settings.controls[: len(settings.controls) - len(references)]:
         if (place := _find(name, found)) < 0:
-            remedy = f"the nearest is {found.nearest(name)}"
             if found.numbered and not name.isdecimal():
                 remedy = f"give all its settings, as in {shown(_as_rule(found), 100)}"
+            else:
+                remedy = f"the nearest is {found.nearest(name)}"
             raise ValueError(
                 f"no candidate has the id {shown(name)}; {remedy}. "
                 "For a blank or a standard that is no candidate, use `reference`"

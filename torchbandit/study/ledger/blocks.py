@@ -38,8 +38,11 @@ def blocks_of(rows: np.ndarray, facts: Facts) -> Blocks:
     A file is part of its batch's block if it adds only other candidates, as when each has its own report.
     Results that repeat exactly from block to block, as computed ones do, are all one block.
     """
-    blocks, telling = _by_occasion(rows, facts), ~blanks(facts, rows)[rows["candidate"]]
-    if len(blocks.names) > 1 and repeats_agree(rows[telling]):
+    blocks = _by_occasion(rows, facts)
+    if len(blocks.names) < 2:
+        return blocks
+    telling = ~blanks(facts, rows)[rows["candidate"]]
+    if repeats_agree(rows[telling]):
         spans = pd.Series(blocks.of[telling]).groupby(rows["candidate"][telling]).nunique()
         if spans.max() > 1:
             return Blocks(np.zeros_like(blocks.of), blocks.names[-1:])

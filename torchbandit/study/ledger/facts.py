@@ -274,6 +274,19 @@ class Facts:
         sums = np.bincount(which, self.observed["side"], count)
         return (np.sign(sums) * (abs(sums) == np.bincount(which, minlength=count))).astype(int)
 
+    def left_open(self, number: float) -> np.ndarray:
+        """The candidates `[K]` that have only limits for results, and may lie on either side of `number`."""
+        if not np.isfinite(number):
+            return np.zeros(len(self.candidates), bool)
+        rows = self.observed
+        settling = rows["candidate"][rows["side"] * rows["mean"] >= rows["side"] * number]
+        return (self.sides != 0) & (np.bincount(settling, minlength=len(self.candidates)) == 0)
+
+    @property
+    def untried(self) -> np.ndarray:
+        """The competing candidates `[K]` that have neither a result nor a failure."""
+        return self.competing & (self.per_candidate(self.current) == 0)
+
     def totals(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Counts, means, scatter and its degrees of freedom, `[K]` each, of some `observed` rows."""
         which, count, mean = rows["candidate"], rows["count"], rows["mean"]

@@ -71,10 +71,7 @@ def on_more(facts: Facts, verdict: Verdict) -> Iterator[str]:
 
 def on_stopping(facts: Facts, verdict: Verdict) -> Iterator[str]:
     """On a stop that rests on the model more than on trials."""
-    untried, count = (
-        (facts.competing & (facts.per_candidate(facts.current) == 0)).sum(),
-        facts.competing.sum(),
-    )
+    untried, count = facts.untried.sum(), facts.competing.sum()
     if verdict.worth_continuing is False and 2 * untried > count:
         yield (
             f"Mind that {untried:,} of the {count:,} candidates are untried. A peak among them that their "

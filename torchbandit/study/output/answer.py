@@ -136,8 +136,7 @@ def on_pick(picked: pd.DataFrame, style: Style, *, chance: float, loss: float, l
 
 def on_untried(facts: Facts, ranking: pd.DataFrame, style: Style) -> Iterator[str]:
     """On the likeliest of the untried, if it looks as good as the leader."""
-    untried = facts.competing & (facts.per_candidate(facts.current) == 0)
-    leader, others, scores = ranking.iloc[0], ranking[untried[ranking.index]], facts.settings.scores
+    leader, others, scores = ranking.iloc[0], ranking[facts.untried[ranking.index]], facts.settings.scores
     ahead = scores(others["estimate"].to_numpy()) > scores(leader["estimate"])
     ahead &= facts.settings.target is None and not facts.settings.require
     others = others[ahead | (others["probability_best"] > max(0.05, leader["probability_best"] / 2))]

@@ -101,9 +101,9 @@ def _ranking(facts: Facts, status: Status) -> Iterator[str]:
     )
     table, target = style.readable(top), facts.settings.target
     places = facts.candidates.require(top["id"].tolist())
-    # A blank would squeeze all others into a corner.
     breaks = top.get("probability_allowed", top["estimate"] * np.nan) < 0.5
     labels = np.where(breaks, table["id"] + " (breaks a limit)", table["id"])
+    # A blank would squeeze all others into a corner.
     rows = top.set_axis(labels)[facts.competing[places] | ~facts.competing[places].any()]
     if "control" in top and top["difference"].notna().any() and target is None:
         name, control = style.changes(top)[0], facts.candidates.ids[facts.controls[0]]
