@@ -35,11 +35,11 @@ def users_conf() -> Path | None:
     return folder if folder.is_dir() and folder != CONF else None
 
 
-def configure(overrides: Sequence[str] = ()) -> DictConfig:
-    """The configuration that these command-line words give."""
+def configure(overrides: Sequence[str] = (), root: str = "config") -> DictConfig:
+    """The configuration that these command-line words give, from conf/`root`.yaml."""
     search = [f"hydra.searchpath=[{f'file://{folder.as_posix()}'!r}]"] if (folder := users_conf()) else []
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        return compose("config", [*search, *overrides])
+        return compose(root, [*search, *overrides])
 
 
 def build_env(cfg: DictConfig) -> AnyEnvironment:

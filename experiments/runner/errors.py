@@ -1,4 +1,4 @@
-"""Say in one line what was wrong with a command for `experiments.run`."""
+"""Say in one line what was wrong with a command under Hydra."""
 
 import re
 from collections.abc import Sequence
@@ -14,17 +14,17 @@ from experiments.build import CONF, configure, users_conf
 from torchbandit._options import suggest
 
 
-def explain(error: BaseException, words: Sequence[str]) -> str | None:
+def explain(error: BaseException, words: Sequence[str], root: str = "config") -> str | None:
     """The line for `error`, given the command's `words`; None for a fault that deserves a traceback."""
     text = " ".join(str(error).split())
     if _passed_through_users_code(error):
         return None
     if isinstance(error, InstantiationException) and error.__cause__:
-        return explain(error.__cause__, words) or text
+        return explain(error.__cause__, words, root) or text
     if isinstance(error, MissingConfigException):
         return _missing_file(error, text)
     if mistyped := re.match(r"Could not override '([^']+)'", text):
-        return _mistyped_key(mistyped[1], words) or text
+        return _mistyped_key(mistyped[1], words, root) or text
     if "Ambiguous value for argument" in text:
         return f"{text.split(' 1.')[0]}: add -m to sweep over the values, or write a list as [a,b]"
     if isinstance(error, HydraException) and "override_grammar" in text:
@@ -67,7 +67,7 @@ def _missing_file(error: MissingConfigException, text: str) -> str:
     return f"{group} cannot be {name!r}; {suggest(name, options)}" if group and options else text
 
 
-def _mistyped_key(key: str, words: Sequence[str]) -> str | None:
+def _mistyped_key(key: str, words: Sequence[str], root: str) -> str | None:
     groups = {folder.name for folder in CONF.iterdir() if folder.is_dir()} - {"logger"}
     chosen = [word.split(",") for word in words if word.partition("=")[0] in groups]
     parent, _, name = key.rpartition(".")
@@ -77,11 +77,11 @@ def _mistyped_key(key: str, words: Sequence[str]) -> str | None:
             f"{word[0].partition('=')[0]}={word[position % len(word)].split('=')[-1]}" for word in chosen
         ]
         try:
-            node = OmegaConf.select(configure(picks), parent)
+            node = OmegaConf.select(configure(picks, root), parent)
         except HydraException:
             return None
         if not isinstance(node, DictConfig):
-            node, parent, name = configure(picks), "", key
+            node, parent, name = configure(picks, root), "", key
         if name not in node.keys():  # noqa: SIM118 (`in` hides keys that still need a value)
             valid = {str(other) for other in node if other != "_target_"} | (set() if parent else groups)
             owner = next((pick for pick in picks if pick.startswith(f"{parent}=")), parent) or "the command"
