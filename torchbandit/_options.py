@@ -16,6 +16,7 @@ def whole(name: str, value: Any, low: int = 1, high: int = 10**15) -> int:
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a finite float in [low, high]."""
+    value = _plain(value)
     if not (_is_number(value) and low <= value <= high):
         span = f" from {low:g} to {high:g}" if high < math.inf else f" of at least {low:g}"
         raise ValueError(f"{name} must be a finite number{span if low > -math.inf else ''}, not {value!r}")
@@ -24,6 +25,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 def positive(name: str, value: Any, high: float = math.inf) -> float:
     """Return `value` as a finite float in (0, high]."""
+    value = _plain(value)
     if not (_is_number(value) and 0 < value <= high):
         limit = f" and at most {high:g}" if high < math.inf else ""
         raise ValueError(f"{name} must be a finite number above 0{limit}, not {value!r}")
@@ -43,6 +45,11 @@ def suggest(value: Any, choices: Iterable[str], most: int = 30) -> str:
     nearest = get_close_matches(str(value), names, n=1)
     listed = ", ".join(names[:most]) + (", ..." if len(names) > most else "")
     return (f"did you mean {nearest[0]!r}? Choose" if nearest else "choose") + f" from: {listed}"
+
+
+def _plain(value: Any) -> Any:
+    """The number in a tensor or array without axes."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 def _is_number(value: Any) -> bool:

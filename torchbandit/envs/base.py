@@ -23,19 +23,28 @@ class Environment:
     Args:
         arms: `[K, d]` or `[runs, K, d]`.
         means: `[K]` or `[runs, K]`. Whichever of the two lacks a runs axis is shared by all runs.
-        noise_scale: the standard deviation of a reward. Bernoulli rewards have 1/2, their
-            sub-Gaussian scale, whatever is passed.
+        noise_scale: the standard deviation of a reward: a number, or a tensor `[]`. Bernoulli rewards
+            have 1/2, their sub-Gaussian scale, whatever is passed.
         noise: "gaussian"; "bernoulli", for means in [0, 1]; or "heavy_tailed", a Gaussian in which
             one pull in 50 has ten times the standard deviation.
+
+    `arms` and `means` are kept detached; `tb.relaxed_regret` still reaches the tensors that were given.
     """
 
-    def __init__(self, arms: Any, means: Any, noise_scale: float = 1.0, *, noise: str = "gaussian") -> None:
-        arms = as_arms(arms).detach()
-        means = as_real("means", means, arms.device).detach()
+    def __init__(
+        self, arms: Any, means: Any, noise_scale: float | Tensor = 1.0, *, noise: str = "gaussian"
+    ) -> None:
+        arms = as_arms(arms)
+        means = as_real("means", means, arms.device)
+        given = {"arms": arms, "means": means}
+        self._tracked = {name: values for name, values in given.items() if values.requires_grad}
+        arms, means = arms.detach(), means.detach()
         self.arms = _with_runs_of(means, arms)
         self.means = as_values("means", means, self.arms.shape[:-1], arms.device, broadcast=True)
         self.noise = choice("noise", noise, NOISES)
-        self.noise_scale = number("noise_scale", noise_scale, 0, 1e50)
+        self.noise_scale: Any = number("noise_scale", noise_scale, 0, 1e50)
+        if isinstance(noise_scale, Tensor) and noise_scale.requires_grad:
+            self.noise_scale = noise_scale
         if noise == "bernoulli":
             reject("means", self.means, (self.means < 0) | (self.means > 1), "must be a probability")
             self.noise_scale = 0.5
@@ -47,6 +56,14 @@ class Environment:
         sums, scatter = self.means.new_zeros(2, *counts.shape)
         sums[pulled], scatter[pulled] = self._draw(counts[pulled], self.means[pulled], generator)
         return sums, scatter
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tracked": {}}  # A graph cannot be copied.
+
+    def _with_gradients(self) -> tuple[Tensor, Tensor]:
+        """`arms` and `means` in float64, in the graph of what was given."""
+        arms, means = self._tracked.get("arms", self.arms), self._tracked.get("means", self.means)
+        return in_working_dtype(arms).expand_as(self.arms), in_working_dtype(means).expand_as(self.means)
 
     def _draw(self, counts: Tensor, means: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         pulls = counts.to(means.dtype)
@@ -66,13 +83,22 @@ class Environment:
 class LinearEnv(Environment):
     """Mean rewards `arms @ theta`, for theta `[d]` or `[runs, d]`."""
 
-    def __init__(self, arms: Any, theta: Any, noise_scale: float = 1.0, *, noise: str = "gaussian") -> None:
-        arms = as_arms(arms)
-        theta = as_real("theta", theta, arms.device)
-        arms = _with_runs_of(theta, arms)
+    def __init__(
+        self, arms: Any, theta: Any, noise_scale: float | Tensor = 1.0, *, noise: str = "gaussian"
+    ) -> None:
+        given = as_arms(arms)
+        theta = as_real("theta", theta, given.device)
+        arms = _with_runs_of(theta, given.detach())
         shape = (*arms.shape[:-2], arms.shape[-1])
         self.theta = as_values("theta", theta, shape, arms.device, broadcast=True).detach()
         super().__init__(arms, matvec(in_working_dtype(arms), self.theta), noise_scale, noise=noise)
+        self._tracked = {name: one for name, one in (("arms", given), ("theta", theta)) if one.requires_grad}
+
+    def _with_gradients(self) -> tuple[Tensor, Tensor]:
+        arms, means = super()._with_gradients()
+        theta = self._tracked.get("theta", self.theta)
+        # Afresh, since an optimiser may have moved either.
+        return arms, matvec(arms, theta.to(arms)) if arms.requires_grad or theta.requires_grad else means
 
 
 def noise_scales(noise_scale: float) -> tuple[float, float, float]:
@@ -85,7 +111,7 @@ def _with_runs_of(per_run: Tensor, arms: Tensor) -> Tensor:
     return arms.expand(len(per_run), -1, -1) if per_run.ndim == 2 and arms.ndim == 2 else arms
 
 
-def _gaussian_noise(pulls: Tensor, scale: float, generator: torch.Generator) -> Totals:
+def _gaussian_noise(pulls: Tensor, scale: float | Tensor, generator: torch.Generator) -> Totals:
     degrees = (pulls - 1).clamp_min(0)
     sums = scale * pulls.sqrt() * normal(pulls.shape, pulls, generator)
     return Totals(pulls.long(), sums, scale**2 * chi_square(degrees, generator), degrees.long())

@@ -80,7 +80,7 @@ def from_instances(
     seed: int = 0,
     device: torch.device | str = "cpu",
     noise: str = "gaussian",
-    noise_scale: float = 1.0,
+    noise_scale: float | Tensor = 1.0,
 ) -> Environment:
     """An environment from `draw`, which makes one run's arms `[K, d]` and means `[K]` on the CPU."""
     count = 1 if runs is None else whole("runs", runs, 1, MOST_RUNS)
