@@ -8,6 +8,7 @@ from .elimination.phaelimd import PhaElimD as PhaElimD
 from .elimination.ruan import Ruan as Ruan
 from .elimination.soft_blae import SoftBLAE as SoftBLAE
 from .elimination.zhang import Zhang as Zhang
+from .learned.policy import Learned as Learned
 from .linear.lints import LinTS as LinTS
 from .linear.linucb import LinUCB as LinUCB
 from .linear.rs_oful import RSOFUL as RSOFUL

@@ -1,4 +1,4 @@
-"""One fit of a network, by PyTorch Lightning. Nothing else imports Lightning, or this before a fit."""
+"""One fit of a network, by PyTorch Lightning. No other part of the library imports Lightning."""
 
 import logging
 import math
@@ -59,7 +59,7 @@ def train(
     device: torch.device,
 ) -> None:
     """Take `steps` steps in place, one a minibatch. Prints nothing and writes no file."""
-    with _quiet(), torch.enable_grad():
+    with quiet(), torch.enable_grad():
         trainer = pl.Trainer(
             accelerator=device.type,
             devices=[device.index] if device.index else 1,
@@ -70,23 +70,31 @@ def train(
         )
         with device:  # A LightningModule takes the default device for its own.
             regression = _Regression(network.train(), steps, learning_rate, weight_decay)
-        on_interrupt = signal.getsignal(signal.SIGINT)
         try:
-            trainer.fit(regression, minibatches)
-        except SystemExit as stop:
-            if isinstance(stop, SIGTERMException):  # It came in the moment before `on_train_start`.
-                raise SystemExit(128 + signal.SIGTERM) from None
-            if not isinstance(stop.__context__, KeyboardInterrupt):
-                raise
-            # Lightning answers Ctrl-C by ignoring further ones and ending the process.
-            signal.signal(signal.SIGINT, on_interrupt)
-            raise KeyboardInterrupt from None
+            with ordinary_exits():
+                trainer.fit(regression, minibatches)
         finally:
             network.to(device).eval().zero_grad()  # Lightning leaves it on the CPU.
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def ordinary_exits() -> Iterator[None]:
+    """Around a fit: Ctrl-C and SIGTERM end it as they end any other code."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as stop:
+        if isinstance(stop, SIGTERMException):
+            raise SystemExit(128 + signal.SIGTERM) from None
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        # Lightning answers Ctrl-C by ignoring further ones and ending the process.
+        signal.signal(signal.SIGINT, on_interrupt)
+        raise KeyboardInterrupt from None
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
     with ExitStack() as restorers, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
         for name in ("pytorch_lightning", "lightning_fabric"):

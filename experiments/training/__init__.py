@@ -1,0 +1,1 @@
+"""Training a planner: the problems that it meets, its steps under Lightning, and the job."""

@@ -1,0 +1,93 @@
+"""One training under Hydra, from its start or from a checkpoint."""
+
+import sys
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
+
+from experiments.build import CONF, flattened
+from experiments.devices import choose_device
+from experiments.runner.job import _refuse_hidden_files, _shown
+from experiments.training.problems import problems
+from experiments.training.recipe import recipe_of, untrained
+from experiments.training.steps import Options, Training
+from experiments.training.watching import PlainFiles, Watcher
+from torchbandit.models.neural.training import ordinary_exits, quiet
+from torchbandit.policies.learned.checkpoint import Trained, read_checkpoint
+
+FILE_NAME = "planner.pt"
+# What may differ when a training resumes.
+_FREE_KEYS = ("resume", "steps", "minutes", "device", "held_out", "learning_rate")
+
+
+def train(cfg: DictConfig) -> float:
+    """Returns the regret that the planner ends with, played on the held-out instances."""
+    hydra = HydraConfig.get()
+    folder, words = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
+    _refuse_hidden_files({group: hydra.runtime.choices[group] for group in ("env", "planner")})
+    if cfg.resume is not None:
+        cfg, words = _resumed(cfg, words)
+    options, device = Options.of(cfg), choose_device(cfg.device, lambda: 0)
+    family = problems(cfg, device)
+    if all(one.has_one_instance for one in family):
+        _note("this env has a single instance, which the planner can memorise; only the noise is held out")
+    recipe = recipe_of(cfg, family)
+    training = Training(untrained(recipe, family, options.seed), family, options)
+
+    config: Any = OmegaConf.to_container(cfg, resolve=True)
+    batches = cfg.batches if cfg.batches in {one.batches for one in family} else family[0].batches
+    about = Trained(recipe, {}, int(batches), options.objective, config | {"words": words})
+    watcher = Watcher(training, about, Path(_relative(folder)) / FILE_NAME)
+    with quiet(), ordinary_exits():
+        trainer = pl.Trainer(
+            accelerator=device.type,
+            devices=[device.index] if device.index else 1,
+            max_steps=options.steps,
+            callbacks=[watcher],
+            logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+            log_every_n_steps=1 + options.steps // 500,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            plugins=[LightningEnvironment(), PlainFiles()],
+        )
+        trainer.fit(training, count(), ckpt_path=cfg.resume)
+        if not watcher.played:  # There was no step left to take.
+            training.to(device)
+            watcher.look(trainer)
+    if watcher.played[-1] > 1.25 * watcher.played[0]:
+        _note("the held-out regret rose; try more runs in a step, or a lower learning_rate")
+    _say_what_next(folder, words)
+    return watcher.played[-1]
+
+
+def _resumed(cfg: DictConfig, words: list[str]) -> tuple[DictConfig, list[str]]:
+    """The checkpoint's configuration and command, with those of `words` that may change."""
+    stored = dict(read_checkpoint(cfg.resume).config)
+    earlier, given = stored.pop("words"), flattened(OmegaConf.to_container(cfg, resolve=True))  # type: ignore[arg-type]
+    for word in words:
+        key = word.lstrip("+~").partition("=")[0]
+        if key in _FREE_KEYS:
+            stored[key] = cfg[key]
+            continue
+        name = f"{key}._target_" if (CONF / key).is_dir() else key
+        if word not in earlier and given.get(name) != flattened(stored).get(name):
+            raise ValueError(f"{cfg.resume} was not trained with {word}; leave that out, or start afresh")
+    return OmegaConf.create(stored), earlier
+
+
+def _say_what_next(folder: Path, words: list[str]) -> None:
+    problem = [word for word in words if word.lstrip("+").startswith(("env=", "env.", "horizon="))]
+    command = " ".join(map(_shown, ["policy=learned", f"policy.checkpoint={_relative(folder / FILE_NAME)}", *problem]))
+    print(f"Curves: tensorboard --logdir {_shown(folder)}")
+    print(f"Play:   python -m experiments.run {command}")
+
+
+def _note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr)
