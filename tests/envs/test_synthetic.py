@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import special, stats
 
 import torchbandit as tb
 from torchbandit._random import multinomial_counts
 
-KINDS = ["uniform", "gaussian", "sphere", "quadratic", "cosine"]
+KINDS = ["uniform", "gaussian", "sphere", "quadratic", "cosine", "logistic"]
 
 
 def seeded():
@@ -54,6 +54,29 @@ def test_bernoulli_means_are_probabilities_and_stay_linear():
     np.testing.assert_allclose(env.arms @ torch.linalg.lstsq(env.arms, env.means).solution, env.means)
 
 
+@pytest.mark.parametrize(
+    ("rescale", "expected", "notes"),
+    [(None, [0.1, 0.5, 0.9], 1), (True, [0.1, 0.5, 0.9], 0), (False, [0.02, 0.03, 0.04], 0)],
+)
+def test_ones_own_probabilities_are_kept_on_request_and_never_changed_in_silence(
+    caplog, rescale, expected, notes
+):
+    instance = torch.eye(3), torch.tensor([0.02, 0.03, 0.04], dtype=torch.float64)
+    env = tb.envs.from_instances(lambda _: instance, runs=2, noise="bernoulli", rescale=rescale)
+    np.testing.assert_allclose(env.means, [expected] * 2)
+    assert env.arms.shape[-1] == (3 if rescale is False else 4)
+    tb.envs.gaussian(noise="bernoulli")
+    assert ["rescale=False" in message for message in caplog.messages] == [True] * notes
+
+
+def test_logistic_rewards_have_log_odds_that_are_linear_in_the_arms():
+    env = tb.envs.logistic(20, 3, theta_norm=2)
+    sums, _ = env.pull(torch.full((20,), 10**10), seeded())
+    theta, residual, *_ = np.linalg.lstsq(env.arms, special.logit(sums.numpy() / 1e10), rcond=None)
+    assert np.linalg.norm(theta) == pytest.approx(2, abs=1e-3) and residual < 1e-6
+    assert set(env.pull(torch.ones(20), seeded())[0].tolist()) == {0, 1}
+
+
 @pytest.mark.parametrize("noise", ["gaussian", "bernoulli", "heavy_tailed"])
 def test_a_batchs_totals_are_distributed_like_those_of_single_pulls(noise):
     runs, random = 20_000, np.random.default_rng(0)
@@ -87,6 +110,8 @@ def test_multinomial_counts_have_the_right_total_mean_and_covariance():
         (lambda: tb.envs.uniform(0), "num_arms must be a whole number"),
         (lambda: tb.envs.uniform(low=1, high=0), "high must be"),
         (lambda: tb.envs.uniform(noise="normal"), "gaussian, bernoulli, heavy_tailed"),
+        (lambda: tb.envs.gaussian(noise="bernoulli", rescale=False), "must be a probability"),
+        (lambda: tb.envs.uniform(rescale="no"), "true or false"),
         (lambda: tb.envs.uniform(10**12, 10), "GiB of memory"),
         (lambda: tb.envs.uniform(10**6, 10, runs=10**6), "GiB of memory"),
         (lambda: tb.envs.LinearEnv(np.eye(3), [1, 2]), r"theta must have shape \[3\]"),

@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -50,7 +51,9 @@ FILES = {path.relative_to(CONF).as_posix() for path in CONF.glob("*/*.yaml")} - 
 def test_every_file_in_conf_runs(run, file):
     group, name = Path(file).parent.name, Path(file).stem
     Path("t.csv").write_text("colour,size,y\nred,1,3\nblue,2,5\nred,4,1\nblue,3,2\n")
+    np.savez("p.npz", arms=np.eye(3), theta=[1, 2, 3])
     words = {"logger": "console", group: name}
+    words |= {"env.path": "p.npz"} if name == "arrays" else {}
     words |= {"env.path": "t.csv", "env.target": "y"} if name == "table" else {}
     words |= (
         {"env.path": "t.csv", "env.target": "colour", "policy.steps": 2} if name == "classification" else {}

@@ -1,3 +1,4 @@
+from .array_files import arrays as arrays
 from .base import Environment as Environment
 from .base import LinearEnv as LinearEnv
 from .contextual import ContextualEnvironment as ContextualEnvironment
@@ -9,6 +10,7 @@ from .synthetic import cosine as cosine
 from .synthetic import end_of_optimism as end_of_optimism
 from .synthetic import from_instances as from_instances
 from .synthetic import gaussian as gaussian
+from .synthetic import logistic as logistic
 from .synthetic import quadratic as quadratic
 from .synthetic import sphere as sphere
 from .synthetic import uniform as uniform

@@ -1,8 +1,7 @@
 """Generated problems. The instance of run i depends only on the seed, i and the problem's options.
 
 Every function takes `runs` (None gives one instance without a runs axis), `seed`, `device`, and the
-`noise` and `noise_scale` of `Environment`. With Bernoulli noise, each run's means are mapped
-affinely onto [0.1, 0.9] and the arms gain an intercept, so a linear problem stays linear.
+`noise`, `noise_scale` and `rescale` of `from_instances`, unless it says otherwise.
 """
 
 import logging
@@ -61,6 +60,24 @@ def cosine(num_arms: int = 50, dim: int = 5, **common: Any) -> Environment:
     return _from_points(_unit_points, num_arms, dim, lambda score: (3 * score).cos(), **common)
 
 
+def logistic(
+    num_arms: int = 50,
+    dim: int = 5,
+    *,
+    theta_norm: float = 3.0,
+    runs: int | None = None,
+    seed: int = 0,
+    device: torch.device | str = "cpu",
+) -> Environment:
+    """Rewards of 1 with the chance sigmoid(x . theta), and otherwise 0.
+
+    The arms x are uniform on the unit sphere, and theta on the sphere of radius `theta_norm`.
+    """
+    theta_norm = number("theta_norm", theta_norm, 0, 1e6)
+    common = {"runs": runs, "seed": seed, "device": device, "noise": "bernoulli", "rescale": False}
+    return _from_points(_unit_points, num_arms, dim, lambda score: (theta_norm * score).sigmoid(), **common)
+
+
 def end_of_optimism(dim: int = 2, *, epsilon: float = 0.01, **common: Any) -> Environment:
     """Theta is e_1; the arms are e_1 .. e_d and (1 - epsilon) e_1 + 2 epsilon e_j for j > 1.
 
@@ -81,13 +98,26 @@ def from_instances(
     device: torch.device | str = "cpu",
     noise: str = "gaussian",
     noise_scale: float | Tensor = 1.0,
+    rescale: bool | None = None,
 ) -> Environment:
-    """An environment from `draw`, which makes one run's arms `[K, d]` and means `[K]` on the CPU."""
+    """An environment from `draw`, which makes one run's arms `[K, d]` and means `[K]` on the CPU.
+    With Bernoulli noise the means are rescaled, unless `rescale=False`.
+
+    Args:
+        noise, noise_scale: as for `Environment`.
+        rescale: for Bernoulli noise only. True maps each run's means affinely onto [0.1, 0.9] and gives
+            the arms an intercept, so a linear problem stays linear. False keeps both, and the means
+            must be probabilities. None is True, with a warning if they already were.
+    """
+    if not isinstance(rescale, bool | None):
+        raise ValueError(f"rescale must be true or false, not {rescale!r}")
+    were_probabilities = True
     count = 1 if runs is None else whole("runs", runs, 1, MOST_RUNS)
     dtype = working_dtype(torch.device(device))
     for run in range(count):
         run_arms, run_means = draw(make_generator(seed, "instance", run, device="cpu"))
-        if noise == "bernoulli":
+        if noise == "bernoulli" and rescale is not False:
+            were_probabilities &= bool(((run_means >= 0) & (run_means <= 1)).all())
             run_arms, run_means = pad(run_arms, (0, 1), value=1.0), _as_probabilities(run_means)
         if run == 0:
             _require_room(count, *run_arms.shape)
@@ -96,6 +126,11 @@ def from_instances(
         arms[run], means[run] = run_arms, run_means
         if (run + 1) % _RUNS_PER_NOTE == 0:
             _log.info(f"Drew {run + 1:,} of {count:,} instances")
+    if noise == "bernoulli" and rescale is None and were_probabilities:
+        _log.warning(
+            "The means were already probabilities, and Bernoulli noise rescaled them onto [0.1, 0.9]. "
+            "To keep them, pass rescale=False (+env.rescale=false); rescale=True hides this note."
+        )
     which = 0 if runs is None else slice(None)
     return Environment(arms[which], means[which], noise_scale, noise=noise)
 
