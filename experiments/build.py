@@ -1,11 +1,16 @@
 """From Hydra's configuration to environments, policies and loggers."""
 
+import ast
 import inspect
 import logging
 import math
+import re
 import sys
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial, reduce
+from itertools import takewhile
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, TypeAlias
@@ -24,7 +29,7 @@ CONF = _HERE / "conf" if (_HERE / "conf" / "config.yaml").is_file() else _HERE.p
 _FEW_RUNS = 100
 _FIXED, _CONTEXTUAL = "torchbandit.policies.", "torchbandit.contextual."
 # Parameters of a policy for contexts that are no options of the command.
-_SUPPLIED = {"self", "num_arms", "dim", "horizon", "seed", "device", "encoding", "common"}
+_SUPPLIED = {"num_arms", "dim", "horizon", "seed", "device", "encoding"}
 
 AnyEnvironment: TypeAlias = "tb.envs.Environment | tb.envs.ContextualEnvironment"
 
@@ -92,11 +97,18 @@ def policy_builder(cfg: DictConfig, env: AnyEnvironment) -> Callable[[], Any]:
 
 def uses_network(cfg: DictConfig) -> bool:
     parts = [key for key in ("policy", "features") if cfg.get(key)]
-    return any("network" in {*cfg[key], *_parameters(_target(key, cfg[key]))} for key in parts)
+    return any("network" in {*cfg[key], *_keywords(_target(key, cfg[key])).taken} for key in parts)
+
+
+def misses_noise_scale(cfg: DictConfig) -> bool:
+    """Whether the policy has no way to take the `noise_scale` that a class it derives from would."""
+    target = _target("policy", cfg.policy)
+    takes = ["noise_scale" in _keywords(one).taken for one in getattr(target, "__mro__", [target])]
+    return any(takes) and not takes[0]
 
 
 def build_loggers(cfg: DictConfig, **offered: Any) -> list["tb.tracking.Logger"]:
-    """Each logger gets those of `offered` that its signature names."""
+    """Each logger gets those of `offered` that it takes."""
     loggers = cfg.get("logger") or {}
     if "_target_" in loggers:
         raise ValueError("loggers are combined, so a logger's file must nest its _target_ under its name")
@@ -122,15 +134,11 @@ def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any
         )
     if cfg.get("features"):
         raise ValueError("features= maps fixed arms, and this env has contexts; leave it out")
-    classes = [base for base in form.__mro__ if _is_contextual(base)]
-    taken = {name for base in classes for name in _parameters(base)} - _SUPPLIED
-    options, defaults = _options(cfg.policy), _parameters(chosen)
-    for name in options.keys() - taken:
-        if name not in defaults:
-            raise ValueError(f"policy has no option {name!r}; {suggest(name, sorted(taken))}")
-        if options.pop(name) not in (None, defaults[name].default):
+    options, defaults = _options(cfg.policy), _keywords(chosen).taken
+    for name in options.keys() & defaults.keys() - (_keywords(form).taken.keys() - _SUPPLIED):
+        if options.pop(name) not in (None, defaults[name]):
             raise ValueError(f"policy.{name} does not apply with contexts; leave it out")
-    return partial(form, **{name: offered[name] for name in offered.keys() & taken} | options)
+    return _bound("policy", form, options, offered, _SUPPLIED)
 
 
 def _is_contextual(target: Any) -> bool:
@@ -173,15 +181,24 @@ def _sample(cfg: DictConfig, runs: int) -> AnyEnvironment:
 
 
 def _factory(key: str, node: Any, offered: Mapping[str, Any] | None = None) -> partial[Any]:
-    """`node`'s target with its options. `offered` fills those that it names and leaves unset or null."""
-    target, options = _target(key, node), _options(node)
-    parameters = _parameters(target)
-    if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for name in options.keys() - parameters.keys():
-            valid = [other for other in parameters if other not in ("self", "arms", "horizon", "seed")]
-            raise ValueError(f"{key} has no option {name!r}; {suggest(name, valid)}")
-    filled = {name: value for name, value in (offered or {}).items() if options.get(name) is None}
-    return partial(target, **options | {name: filled[name] for name in filled if name in parameters})
+    """`node`'s target with its options. `offered` fills those that it takes and leaves unset or null."""
+    return _bound(key, _target(key, node), _options(node), offered or {}, {"arms", "horizon", "seed"})
+
+
+def _bound(
+    key: str, target: Any, options: dict[str, Any], offered: Mapping[str, Any], supplied: set[str]
+) -> partial[Any]:
+    keywords = _keywords(target)
+    for name in sorted(options.keys() - keywords.taken.keys()):
+        if name in keywords.fixed:
+            if options.pop(name) is not None:
+                raise ValueError(f"{key} sets {name} in its own code; drop the option, as in '~{key}.{name}'")
+        elif not keywords.takes_others:
+            valid = [other for other in keywords.taken if other not in supplied]
+            hint = suggest(name, valid) if valid else "it takes none"
+            raise ValueError(f"{key} has no option {name!r}; {hint}")
+    filled = {name: offered[name] for name in offered.keys() & keywords.taken if options.get(name) is None}
+    return partial(target, **options | filled)
 
 
 def _target(key: str, node: Any) -> Any:
@@ -204,5 +221,89 @@ def _options(node: DictConfig) -> dict[str, Any]:
     return instantiate(node, _partial_=True, _convert_="all").keywords
 
 
-def _parameters(target: Any) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(target.__init__ if inspect.isclass(target) else target).parameters
+@dataclass
+class _Keywords:
+    """What a callable takes, with defaults; what it passes on by itself; whether it may take more."""
+
+    taken: dict[str, Any] = field(default_factory=dict)
+    fixed: set[str] = field(default_factory=set)
+    takes_others: bool = False
+    positional: list[str] = field(default_factory=list)
+
+
+def _keywords(target: Any, depth: int = 0, seen: tuple[Any, ...] = ()) -> _Keywords:
+    """Of a function or a class, followed through `**kwargs`. `depth` classes of its MRO are passed over."""
+    if isinstance(target, partial):
+        return _keywords(target.func, seen=seen)
+    function = target
+    if inspect.isclass(target):
+        depth = next(i for i, base in enumerate(target.__mro__) if i >= depth and "__init__" in vars(base))
+        if (function := target.__mro__[depth].__init__) is object.__init__:
+            return _Keywords()
+    try:
+        parameters = [*inspect.signature(function).parameters.values()][inspect.isclass(target) :]
+    except (TypeError, ValueError):
+        return _Keywords(takes_others=True)
+    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    own = {one.name: one.default for one in parameters if one.kind in named}
+    rest = next((one.name for one in parameters if one.kind is one.VAR_KEYWORD), None)
+    positional = [one.name for one in parameters if one.kind < one.VAR_POSITIONAL]
+    if rest is None or function in seen:
+        return _Keywords(own, set(), rest is not None, positional)
+
+    seen = (*seen, function)
+    parent = _keywords(target, depth + 1, seen) if inspect.isclass(target) else _Keywords(takes_others=True)
+    passed = _passed_on(inspect.unwrap(function), rest, parent, seen)
+    if any(one.kind is one.VAR_POSITIONAL for one in parameters):
+        positional += passed.positional
+    return _Keywords(passed.taken | own, passed.fixed - own.keys(), passed.takes_others, positional)
+
+
+def _passed_on(function: Any, rest: str, parent: _Keywords, seen: tuple[Any, ...]) -> _Keywords:
+    """What may go into `function`'s `**rest`. Only its source says where that leads, and with what beside."""
+    try:
+        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+    except (OSError, TypeError, SyntaxError):
+        return replace(parent, takes_others=True)
+    uses = sum(isinstance(node, ast.Name) and node.id == rest for node in ast.walk(tree))
+    receivers, fixed, unpackings = [], set(), 0
+    for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
+        unpacked = [ast.unparse(one.value) for one in call.keywords if one.arg is None]
+        is_init = ast.unparse(call.func).endswith(".__init__")
+        if rest in unpacked or (unpacked and is_init):
+            unpackings += rest in unpacked
+            fixed |= {one.arg for one in call.keywords if one.arg}
+            if receiver := _receiver(call, function, parent, seen):
+                receivers.append(receiver)
+    first, *others = receivers or [parent if uses else _Keywords()]
+    taken = {name: one for name, one in first.taken.items() if all(name in other.taken for other in others)}
+    popped = dict.fromkeys(re.findall(rf"\b{rest}\.pop\('(\w+)'", ast.unparse(tree)))
+    # Any other use of the dict may take options that no signature shows.
+    is_plain = uses == unpackings == len(receivers) == 1
+    return _Keywords(
+        {name: default for name, default in taken.items() if name not in fixed} | popped,
+        (fixed | first.fixed) - popped.keys(),
+        first.takes_others or not is_plain,
+        first.positional,
+    )
+
+
+def _receiver(call: ast.Call, function: Any, parent: _Keywords, seen: tuple[Any, ...]) -> _Keywords | None:
+    """What `call` leaves open after its positional arguments; None if only running it would tell."""
+    name = ast.unparse(call.func)
+    callee, is_init = _named(name.removesuffix(".__init__"), function), name.endswith(".__init__")
+    given = [*takewhile(lambda argument: not isinstance(argument, ast.Starred), call.args)]
+    if callee is partial and given:
+        callee = _named(ast.unparse(given.pop(0)), function)
+    if callee is None and not is_init:
+        return None
+    found = parent if callee is None else _keywords(callee, seen=seen)
+    filled = found.positional[: max(0, len(given) - (is_init and callee is not None))]  # Less `self`.
+    taken = {name: default for name, default in found.taken.items() if name not in filled}
+    return _Keywords(taken, found.fixed | {*filled}, found.takes_others, found.positional[len(filled) :])
+
+
+def _named(dotted: str, function: Any) -> Any:
+    """What a global name in `function` stands for, or None."""
+    first, *attributes = dotted.split(".")
+    return reduce(lambda owner, name: getattr(owner, name, None), attributes, function.__globals__.get(first))

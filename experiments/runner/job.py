@@ -13,7 +13,15 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 import torchbandit as tb
-from experiments.build import CONF, build_env, build_loggers, build_policy, flattened, uses_network
+from experiments.build import (
+    CONF,
+    build_env,
+    build_loggers,
+    build_policy,
+    flattened,
+    misses_noise_scale,
+    uses_network,
+)
 from experiments.runner.signals import Terminated, raising_on_sigterm
 
 _GROUPS = ("policy", "env", "features", "network")
@@ -32,6 +40,12 @@ def run_job(cfg: DictConfig) -> None:
     env = build_env(cfg)
     policy = build_policy(cfg, env)
     _note_many_batches(cfg.policy.get("batches"), int(cfg.horizon))
+    if isinstance(env, tb.envs.Environment) and env.noise_scale != 1 and misses_noise_scale(cfg):
+        print(
+            f"note: {cfg.policy._target_} is not given the environment's noise_scale of {env.noise_scale:g}, "
+            "as its parent class is; unless it sets its own, take **kwargs and pass them on",
+            file=sys.stderr,
+        )
 
     config = cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True))
     if not uses_network(cfg):
