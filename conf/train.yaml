@@ -12,7 +12,7 @@ steps: 2000
 minutes: null  # ends the training sooner, if the steps would take longer
 runs: 48  # fresh instances in each step
 learning_rate: 0.01
-held_out: 256  # instances on which the planner is played, ten times in a training
+held_out: 500  # instances on which the planner is played, ten times in a training
 resume: null  # the planner.pt of an interrupted training, whose settings then apply
 seed: 0
 device: cpu  # or cuda, cuda:1

@@ -119,9 +119,12 @@ def _point_to_curves(cfg: DictConfig, folder: Path) -> None:
 
 
 def _shown(folder: Path) -> str:
-    """`folder` as one word for this system's shell."""
-    path = str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder)
-    return subprocess.list2cmdline([path]) if sys.platform == "win32" else shlex.quote(path)
+    return quoted(str(folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder))
+
+
+def quoted(word: str) -> str:
+    """As one word for this system's shell."""
+    return subprocess.list2cmdline([word]) if sys.platform == "win32" else shlex.quote(word)
 
 
 OmegaConf.register_new_resolver("run_name", _run_name, replace=True)

@@ -13,7 +13,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from experiments.build import CONF, flattened
 from experiments.devices import choose_device
-from experiments.runner.job import _refuse_hidden_files, _shown
+from experiments.runner.job import _refuse_hidden_files, quoted
 from experiments.training.problems import problems
 from experiments.training.recipe import recipe_of, untrained
 from experiments.training.steps import Options, Training
@@ -30,6 +30,7 @@ def train(cfg: DictConfig) -> float:
     """Returns the regret that the planner ends with, played on the held-out instances."""
     hydra = HydraConfig.get()
     folder, words = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
+    folder = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
     _refuse_hidden_files({group: hydra.runtime.choices[group] for group in ("env", "planner")})
     if cfg.resume is not None:
         cfg, words = _resumed(cfg, words)
@@ -43,7 +44,7 @@ def train(cfg: DictConfig) -> float:
     config: Any = OmegaConf.to_container(cfg, resolve=True)
     batches = cfg.batches if cfg.batches in {one.batches for one in family} else family[0].batches
     about = Trained(recipe, {}, int(batches), options.objective, config | {"words": words})
-    watcher = Watcher(training, about, Path(_relative(folder)) / FILE_NAME)
+    watcher = Watcher(training, about, folder / FILE_NAME)
     with quiet(), ordinary_exits():
         trainer = pl.Trainer(
             accelerator=device.type,
@@ -84,8 +85,8 @@ def _resumed(cfg: DictConfig, words: list[str]) -> tuple[DictConfig, list[str]]:
 
 def _say_what_next(folder: Path, words: list[str]) -> None:
     problem = [word for word in words if word.lstrip("+").startswith(("env=", "env.", "horizon="))]
-    command = " ".join(map(_shown, ["policy=learned", f"policy.checkpoint={_relative(folder / FILE_NAME)}", *problem]))
-    print(f"Curves: tensorboard --logdir {_shown(folder)}")
+    command = " ".join(map(quoted, ["policy=learned", f"policy.checkpoint={folder / FILE_NAME}", *problem]))
+    print(f"Curves: tensorboard --logdir {quoted(str(folder))}")
     print(f"Play:   python -m experiments.run {command}")
 
 
