@@ -1,13 +1,10 @@
 """A progress bar, and a short table at the end."""
 
-import math
 import sys
 from typing import Any
 
-from torch import Tensor
-
 from torchbandit.simulation import Logger, Result
-from torchbandit.tracking.curves import mean_and_error
+from torchbandit.tracking.curves import with_error
 
 
 class Console(Logger):
@@ -44,12 +41,3 @@ class Console(Logger):
         ):
             print(f"  {label:<15}{with_error(values)}")
         print(f"  {'seconds':<15}{result.seconds:.2f}")
-
-
-def with_error(values: Tensor | Any) -> str:
-    """The mean of `values` `[runs]`, with its standard error if there is one, to about three digits."""
-    mean, error = map(float, mean_and_error(values))
-    places = max(0, 2 - math.floor(math.log10(abs(mean)))) if mean else 0
-    style = f",.{places}f" if places < 8 and abs(mean) < 1e15 else ".2e"
-    # The plain sign survives consoles that are not UTF-8.
-    return f"{mean:{style}} +/- {error:{style}}" if error else f"{mean:{style}}"
