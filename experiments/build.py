@@ -21,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchbandit as tb
 from torchbandit._options import suggest, whole
+from torchbandit.tracking.summaries import flattened as flattened
 
 _HERE = Path(__file__).resolve().parent
 # A wheel carries conf/ inside this package; a checkout has it beside.
@@ -113,15 +114,6 @@ def build_loggers(cfg: DictConfig, **offered: Any) -> list["tb.tracking.Logger"]
     if "_target_" in loggers:
         raise ValueError("loggers are combined, so a logger's file must nest its _target_ under its name")
     return [_factory(f"logger.{name!s}", node, offered)() for name, node in loggers.items()]
-
-
-def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested keys, joined by dots."""
-    flat = {}
-    for key, value in config.items():
-        nested = isinstance(value, Mapping)
-        flat.update(flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value})
-    return flat
 
 
 def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any]:
@@ -238,7 +230,7 @@ def _keywords(target: Any, depth: int = 0, seen: tuple[Any, ...] = ()) -> _Keywo
     function = target
     if inspect.isclass(target):
         depth = next(i for i, base in enumerate(target.__mro__) if i >= depth and "__init__" in vars(base))
-        if (function := target.__mro__[depth].__init__) is object.__init__:
+        if (function := vars(target.__mro__[depth])["__init__"]) is object.__init__:
             return _Keywords()
     try:
         parameters = [*inspect.signature(function).parameters.values()][inspect.isclass(target) :]

@@ -1,161 +1,120 @@
-"""`python -m experiments.compare FOLDER...`: paired differences in regret, and an overlay plot."""
+"""`python -m experiments.compare FOLDER...`: paired differences, a figure, and a table for a paper."""
 
-import math
+import argparse
 import sys
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from experiments.build import flattened
-from experiments.reports.markdown import standard_error, table
+from experiments.reports.comparison.entries import (
+    MEASURES,
+    POOLED_KEYS,
+    Entry,
+    by_problem,
+    entries_of,
+    setting_keys,
+)
+from experiments.reports.comparison.names import Names
+from experiments.reports.comparison.paired import paired_tables
+from experiments.reports.comparison.tables import SUFFIXES, table_text
 from experiments.runner.command import guarded
-from experiments.runner.job import policy_name
-from experiments.runner.summary import FILE_NAME, read_summary
 from torchbandit._flags import Parser
 from torchbandit._options import suggest
-from torchbandit.tracking.console import with_error
-from torchbandit.tracking.curves import Curve
-from torchbandit.tracking.plots import draw_curves
-
-Summaries = list[dict[str, Any]]
-
-
-@dataclass
-class Entry:
-    """One policy on one problem, with at most one summary for each seed."""
-
-    label: str
-    summaries: Summaries
-
-    def per_run(self, name: str) -> dict[tuple[int, int], float]:
-        """A figure by seed and run, which together name an instance."""
-        return {
-            (summary["config"]["seed"], run): value
-            for summary in self.summaries
-            for run, value in enumerate(summary[name])
-        }
-
-    def curve(self) -> Curve:
-        """The seeds' curves, pooled as if their runs had been made together."""
-        runs = np.array([[len(summary["regret"])] for summary in self.summaries])
-        means, errors = (np.array([one["curve"][key] for one in self.summaries]) for key in ("mean", "error"))
-        total = runs.sum()
-        mean = (runs * means).sum(0) / total
-        scatter = (runs * (runs - 1) * errors**2 + runs * (means - mean) ** 2).sum(0)
-        rounds = np.array(self.summaries[0]["curve"]["rounds"])
-        return Curve(self.label, rounds, mean, np.sqrt(scatter / total / max(1, total - 1)))
+from torchbandit.tables.files import write_file
+from torchbandit.tracking.curves import BAND
+from torchbandit.tracking.results import code_notes, finished_simulations, without_repeats
+from torchbandit.tracking.summaries import Simulation
 
 
 def main(words: Sequence[str] | None = None) -> int:
     flags = Parser(prog="python -m experiments.compare", description="Compare results of experiments.run.")
-    flags.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help="searched with its subfolders")
-    flags.add_argument(
-        "--baseline", help="the policy that the others are set against (default: blae, or the first)"
+    add = flags.add_argument
+    add("folders", type=Path, nargs="+", metavar="FOLDER", help="searched with its subfolders")
+    add("--baseline", help="the policy that the others are set against (default: blae, or the first)")
+    add("--measure", choices=MEASURES, default="regret", help="what is compared (default: regret)")
+    add("--against", metavar="KEY", help="a swept key for the x axis, such as horizon (default: the rounds)")
+    add("--panels", metavar="KEY", help="a panel for each value of this key (default: for each problem)")
+    add("--log", choices=("x", "y", "xy"), default="", help="the axes that are logarithmic")
+    add("--names", nargs="+", default=(), metavar="OLD=NEW", help="for readers, as in blae=BLAE horizon=T")
+    add("--any-code", action="store_true", help="pool results although their code differs")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("compare.png"),
+        help=".pdf, .svg or .png (default: compare.png)",
     )
-    flags.add_argument(
-        "-o", "--output", type=Path, default=Path("compare.png"), help="(default: compare.png)"
-    )
+    add("--table", type=Path, metavar="FILE", help="write the means to a .tex, .md or .csv file")
     options = flags.parse_args(words)
-    return guarded(lambda: compare(options.folders, options.baseline, options.output), options.output)
+    return guarded(lambda: compare(options), options.output)
 
 
-def compare(folders: Sequence[Path], baseline: str | None, output: Path) -> None:
-    problems = {
-        title: [Entry(label, _one_per_seed(same)) for label, same in _split(summaries, "policy").items()]
-        for title, summaries in _split(_read(folders), "env").items()
-    }
-    labels = dict.fromkeys(entry.label for entries in problems.values() for entry in entries)
-    if baseline is not None and baseline not in labels:
-        raise ValueError(f"--baseline cannot be {baseline!r}; {suggest(baseline, labels)}")
-    for title, entries in problems.items():
-        reference = min(entries, key=lambda entry: (entry.label != baseline, entry.label != "blae"))
-        header = ["policy", "runs", "regret", "batches", f"less {reference.label}", "95% interval", "pairs"]
-        print(f"{title}\n\n{table(header, (_row(entry, reference) for entry in entries))}\n")
-    _plot(problems, output)
-    print(f"Overlay: {output}")
+def compare(options: argparse.Namespace) -> None:
+    from experiments.reports.comparison.figure import Drawing, View
+
+    if options.table and options.table.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"cannot tell what to write to {options.table}; end its name in .tex, .md or .csv")
+    simulations = finished_simulations(options.folders, _note)
+    against, panels = (_key(flag, getattr(options, flag), simulations) for flag in ("against", "panels"))
+    if against and against == panels:
+        raise ValueError(f"--against and --panels are both {against}; choose two keys")
+    # Runs advance together, so a run's time depends on how many there are.
+    apart = {key for key in (against, panels) if key} | (
+        {"runs", "device"} if options.measure == "time" else set()
+    )
+    _note_code(simulations, options.any_code)
+    entries = entries_of(without_repeats(simulations, _note, apart & {*POOLED_KEYS}), apart)
+    _note_unequal_instances(entries)
+
+    printed, names = paired_tables(entries, options.measure, options.baseline), Names(options.names)
+    drawing = Drawing(entries, View(options.measure, against, panels, options.log, names), _note)
+    table = options.table and table_text(
+        entries, options.table.suffix.lower(), options.measure, against, names
+    )
+    names.require_all_used()
+    print(printed)
+    drawing.save(options.output)
+    print(f"Figure: {options.output} (means +/- {BAND} standard errors)")
+    if table:
+        write_file(options.table, table.encode())
+        print(f"Table:  {options.table} (means +/- 1 standard error)")
 
 
-def t_quantile(level: float, degrees: int) -> float:
-    """q with P(|T| < q) = level for Student's T, whose angle atan(T / sqrt(n)) has density cos^(n-1)."""
-    angles = np.linspace(0, min(math.pi / 2, 10 / math.sqrt(degrees)), 20_001)
-    mass = np.r_[0, np.cumsum(np.cos((angles[1:] + angles[:-1]) / 2) ** (degrees - 1))]
-    return math.sqrt(degrees) * math.tan(np.interp(level * mass[-1], mass, angles))
+def _key(flag: str, word: str | None, simulations: Sequence[Simulation]) -> str | None:
+    """The key that `word` stands for. Its last part is enough where only one swept key ends so."""
+    if word is None:
+        return None
+    values = {key: {one.settings.get(key) for one in simulations} for key in setting_keys(simulations)}
+    if values.get(word, {None}) != {None}:
+        return word
+    swept = [key for key, found in values.items() if len(found - {None}) > 1 and "_target_" not in key]
+    if len(matches := [key for key in swept if key.endswith(f".{word}")]) == 1:
+        return matches[0]
+    hint = suggest(word, swept) if swept else "nothing was swept in these results"
+    raise ValueError(f"--{flag} cannot be {word!r}; {hint}")
 
 
-def _read(folders: Sequence[Path]) -> Summaries:
-    summaries = []
-    for folder in folders:
-        paths = [folder] if folder.is_file() else sorted(folder.rglob(FILE_NAME))
-        if not paths:
-            raise ValueError(f"there is no {FILE_NAME} in {folder}; name a folder that experiments.run wrote")
-        for path in paths:
-            summary = read_summary(path) | {"folder": path.parent, "written": path.stat().st_mtime_ns}
-            if summary["complete"]:
-                summaries.append(summary)
-            else:
-                print(f"left out {path.parent}, which did not finish", file=sys.stderr)
-    if not summaries:
-        raise ValueError("none of these simulations finished; run them again")
-    return summaries
+def _note_code(simulations: Sequence[Simulation], any_code: bool) -> None:
+    lines = code_notes(simulations)
+    for line in lines:
+        _note(f"{line}; {'pooled all the same' if any_code else 'kept apart, unless you add --any-code'}")
+    if not lines and len({one.library for one in simulations}) > 1:
+        _note("these results are not all from the same version of torchbandit's code")
+    if any_code:
+        for one in simulations:
+            one.settings |= {"code": None, "env_code": None}
 
 
-def _split(summaries: Summaries, group: str) -> dict[str, Summaries]:
-    """By "env" or by "policy". A label has the name, and the options in which namesakes differ."""
-    sections = ("env", "horizon") if group == "env" else ("policy", "features", "network")
-    namesakes = defaultdict(list)
-    for summary in summaries:
-        name = summary["choices"]["env"] if group == "env" else policy_name(summary["choices"])
-        options = flattened({section: summary["config"].get(section) for section in sections})
-        namesakes[name].append((options, summary))
-    labelled = defaultdict(list)
-    for name, members in namesakes.items():
-        keys = dict.fromkeys(key for options, _ in members for key in options)
-        varied = [key for key in keys if len({repr(options.get(key)) for options, _ in members}) > 1]
-        for options, summary in members:
-            shown = [f"{key.removeprefix(f'{group}.')}={options[key]}" for key in varied if key in options]
-            labelled[" ".join([name, *shown])].append(summary)
-    return labelled
+def _note_unequal_instances(entries: Sequence[Entry]) -> None:
+    for problem, rivals in by_problem(entries).items():
+        if len({frozenset(one.per_run("regret")) for one in rivals}) > 1:
+            _note(
+                f"on {Names().label(problem)}, the policies have different seeds or numbers of runs, "
+                "so only the paired differences are on the same instances"
+            )
 
 
-def _one_per_seed(summaries: Summaries) -> Summaries:
-    """A repeat has the same instances and noise, so only the longest, then the latest, counts."""
-    ranked = sorted(summaries, key=lambda summary: (len(summary["regret"]), summary["written"]))
-    kept = {summary["config"]["seed"]: summary for summary in ranked}
-    for summary in ranked:
-        if (later := kept[summary["config"]["seed"]]["folder"]) != summary["folder"]:
-            print(f"left out {summary['folder']}, which {later} repeats", file=sys.stderr)
-    return list(kept.values())
-
-
-def _row(entry: Entry, reference: Entry) -> list[str]:
-    regret, theirs = entry.per_run("regret"), reference.per_run("regret")
-    batches = list(entry.per_run("batches").values())
-    row = [entry.label, str(len(regret)), with_error(list(regret.values())), f"{np.mean(batches):,.1f}"]
-    differences = np.array([value - theirs[key] for key, value in regret.items() if key in theirs])
-    if entry is reference or len(differences) < 2:
-        return [*row, "", "", "" if entry is reference else str(len(differences))]
-    mean, reach = differences.mean(), t_quantile(0.95, len(differences) - 1) * standard_error(differences)
-    style = "+,.0f" if max(abs(mean), reach) >= 100 else "+.3g"
-    interval = f"{mean - reach:{style}} to {mean + reach:{style}}"
-    return [*row, f"{mean:{style}}", interval, str(len(differences))]
-
-
-def _plot(problems: dict[str, list[Entry]], output: Path) -> None:
-    from matplotlib.figure import Figure
-
-    columns = math.ceil(math.sqrt(len(problems)))
-    rows = math.ceil(len(problems) / columns)
-    figure = Figure(figsize=(7.5 * columns, 4.2 * rows), layout="constrained")
-    for place, (title, entries) in enumerate(problems.items(), 1):
-        axes = figure.add_subplot(rows, columns, place)
-        draw_curves(axes, [entry.curve() for entry in entries], "regret")
-        axes.set_title(title, parse_math=False)
-        axes.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    figure.savefig(output, dpi=130)
+def _note(line: str) -> None:
+    print(line if line.startswith("left out") else f"note: {line}", file=sys.stderr)
 
 
 if __name__ == "__main__":

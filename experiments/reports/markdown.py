@@ -28,6 +28,7 @@ def mean_and_error(values: np.ndarray, digits: int) -> str:
     return f"{values.mean():,.{digits}f} ± {standard_error(values):,.{digits}f}"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    rule = ["---", *["--:"] * (len(header) - 1)]
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> str:
+    """The first `labels` columns are text, and the others numbers."""
+    rule = [*["---"] * labels, *["--:"] * (len(header) - labels)]
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))

@@ -17,7 +17,7 @@ from torchbandit._options import suggest
 def explain(error: BaseException, words: Sequence[str], root: str = "config") -> str | None:
     """The line for `error`, given the command's `words`; None for a fault that deserves a traceback."""
     text = " ".join(str(error).split())
-    if _passed_through_users_code(error):
+    if _passed_through_users_code(error) and not _is_refused_option(error):
         return None
     if isinstance(error, InstantiationException) and error.__cause__:
         return explain(error.__cause__, words, root) or text
@@ -45,6 +45,15 @@ def explain(error: BaseException, words: Sequence[str], root: str = "config") ->
     return None
 
 
+def _is_refused_option(error: BaseException) -> bool:
+    """Whether we refused a value before the simulation began; a user's subclass only passed it on."""
+    frames = [frame for frame, _ in walk_tb(error.__traceback__)]
+    is_check = frames[-1].f_globals.get("__name__") == "torchbandit._options"
+    return (
+        isinstance(error, ValueError) and is_check and all(one.f_code.co_name != "simulate" for one in frames)
+    )
+
+
 def _passed_through_users_code(error: BaseException) -> bool:
     """Whether a module from the working directory, not ours nor a library, is in the traceback."""
     for frame, _ in walk_tb(error.__traceback__):
@@ -62,6 +71,8 @@ def _missing_file(error: MissingConfigException, text: str) -> str:
     group, _, name = (error.missing_cfg_file or "").rpartition("/")
     if group == "hydra/launcher" and name in ("joblib", "submitit_local", "submitit_slurm"):
         return 'this launcher is an extra; in torchbandit\'s folder, run: pip install ".[sweeps]"'
+    if group == "hydra/sweeper" and name in ("optuna", "ax", "nevergrad"):
+        return f'this sweeper is a plugin; run: pip install hydra-{name}-sweeper "hydra-core<1.4"'
     folders = [folder / group for folder in (CONF, users_conf()) if folder]
     options = error.options or sorted(path.stem for folder in folders for path in folder.glob("*.yaml"))
     return f"{group} cannot be {name!r}; {suggest(name, options)}" if group and options else text

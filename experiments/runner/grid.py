@@ -18,6 +18,7 @@ from tqdm import tqdm
 import torchbandit as tb
 from experiments.build import CONF, build_env, configure, policy_builder
 from experiments.runner.outcomes import Outcome, code_hash, read_outcome, store_outcome
+from experiments.runner.provenance import file_hash, names_file
 
 # {"env": "sphere", "env.dim": 10} stands for the words env=sphere env.dim=10.
 Overrides = dict[str, Any]
@@ -86,9 +87,8 @@ def play(overrides: Overrides) -> tuple["tb.Result", float]:
 
 
 def _cached(folder: Path, label: str, overrides: Overrides, *, code: str, redo: bool) -> Outcome:
-    inputs = dict(overrides)
-    if "env.path" in inputs:  # A table counts by what it holds, wherever it lies.
-        inputs["env.path"] = hashlib.sha256(Path(inputs["env.path"]).read_bytes()).hexdigest()
+    # A file counts by what it holds, wherever it lies.
+    inputs = {key: file_hash(value) if names_file(key, value) else value for key, value in overrides.items()}
     # Outcomes that record no code have no key in their names, so they are never reused or replaced.
     key = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:10]
     path = folder / "outcomes" / f"{re.sub(r'[^a-zA-Z0-9.]+', '-', label)}-{key}.npz"

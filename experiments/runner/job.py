@@ -22,6 +22,7 @@ from experiments.build import (
     misses_noise_scale,
     uses_network,
 )
+from experiments.runner.provenance import provenance
 from experiments.runner.signals import Terminated, raising_on_sigterm
 
 _GROUPS = ("policy", "env", "features", "network")
@@ -30,7 +31,8 @@ _MANY_BATCHES = 10_000
 
 
 @raising_on_sigterm()
-def run_job(cfg: DictConfig) -> None:
+def run_job(cfg: DictConfig) -> float:
+    """Returns the mean regret, for a sweeper to minimise."""
     from experiments.runner.summary import Summary
 
     hydra = HydraConfig.get()
@@ -53,18 +55,26 @@ def run_job(cfg: DictConfig) -> None:
         if any(word.startswith("network") for word in hydra.overrides.task):
             remedy = "; features=learned adds one" * isinstance(env, tb.envs.Environment)
             print(f"note: {choices['policy']} uses no network{remedy}", file=sys.stderr)
+    own_class = any(word.lstrip("+").startswith("policy._target_=") for word in hydra.overrides.task)
+    # A variant that borrows the options of policy=blae must not be shown as BLAE.
+    names = choices | ({"policy": _class_name(cfg.policy._target_)} if own_class else {})
+    summary = Summary(
+        folder, {"policy": names["policy"], "choices": choices, "config": config} | provenance(config, env)
+    )
     options = {key: value for key, value in flattened(config).items() if not key.startswith("logger.")}
-    hyperparameters = choices | {key: value for key, value in options.items() if "_target_" not in key}
-    name = f"{policy_name(choices)} on {choices.get('env')}"
+    hyperparameters = names | {key: value for key, value in options.items() if "_target_" not in key}
+    mapped = "+".join(names[group] for group in ("policy", "features") if group in names)
+    name = f"{mapped} on {names.get('env')}"
     loggers = build_loggers(cfg, folder=folder, name=name, hyperparameters=hyperparameters)
     try:
-        tb.simulate(policy, env, cfg.seed, [Summary(folder, choices, config), *loggers])
+        result = tb.simulate(policy, env, cfg.seed, [summary, *loggers])
     except (KeyboardInterrupt, Terminated):
         print(f"Results so far: {_shown(folder)}")
         raise
     print(f"Results: {_shown(folder)}")
     if hydra.mode != RunMode.MULTIRUN:
         _point_to_curves(cfg, folder.parent if folder.parent.name == "outputs" else folder)
+    return float(result.regret.mean())
 
 
 class SweepHints(Callback):
@@ -77,8 +87,8 @@ class SweepHints(Callback):
             print(f"Compare: python -m experiments.compare {_shown(folder)}")
 
 
-def policy_name(choices: dict[str, str]) -> str:
-    return "+".join(choices[group] for group in ("policy", "features") if group in choices)
+def _class_name(target: str) -> str:
+    return re.split("[.:]", target)[-1]
 
 
 def _refuse_hidden_files(choices: dict[str, str]) -> None:
@@ -107,10 +117,20 @@ def _run_name(*, _root_: DictConfig) -> str:
     parts = [str(hydra.runtime.choices["policy"])]
     for override in hydra.overrides.task:
         key, _, value = override.lstrip("+~").partition("=")
-        if key not in _UNNAMED_KEYS:
-            value = Path(value.strip("'\"")).stem if key.endswith("path") else value
-            parts.append(value if key in _GROUPS else f"{key.rpartition('.')[2]}={value}")
+        if key == "policy._target_":
+            parts[0] = _class_name(value)
+        elif key not in _UNNAMED_KEYS:
+            parts.append(value if key in _GROUPS else f"{key.rpartition('.')[2]}={_short(key, value)}")
     return re.sub(r"[^A-Za-z0-9_.=+-]", "", "_".join(parts).replace(",", "+"))[:80]
+
+
+def _short(key: str, value: str) -> str:
+    path = Path(value.strip("'\""))
+    if key.endswith("checkpoint"):  # Such files share a name, and their folders tell them apart.
+        return f"{path.parent.name[-30:]}-{path.stem}".lstrip("-")
+    if key.endswith("path") or path.suffix in (".npy", ".npz"):
+        return path.stem
+    return f"{float(value):.4g}" if re.fullmatch(r"-?\d+\.\d{8,}(e-?\d+)?", value) else value  # A sweeper's.
 
 
 def _point_to_curves(cfg: DictConfig, folder: Path) -> None:

@@ -22,7 +22,10 @@ _ADD_ARGUMENT = ArgumentParser.add_argument
 
 
 def launch(job: Callable[[DictConfig], Any], root: str = "config") -> int:
-    """Run `job` on what the command line makes of conf/`root`.yaml. Returns the exit code."""
+    """Run `job` on what the command line makes of conf/`root`.yaml. Returns the exit code.
+
+    Hydra's sweepers get what `job` returns.
+    """
     words, wants_traceback = sys.argv[1:], os.environ.get("HYDRA_FULL_ERROR") == "1"
     search = ["--config-dir", str(folder)] if (folder := users_conf()) else []
     # Hydra then raises its errors instead of printing them at length.
@@ -31,14 +34,15 @@ def launch(job: Callable[[DictConfig], Any], root: str = "config") -> int:
         environment["PYTHONSAFEPATH"] = "1"  # A user's experiments/ must not shadow ours in launched jobs.
     failures: list[Exception] = []
 
-    def task(cfg: DictConfig) -> None:
+    def task(cfg: DictConfig) -> Any:
         try:
-            job(cfg)
+            return job(cfg)
         except Exception as error:
             # Hydra adds a line that names the failed job, which only a sweep needs.
             if HydraConfig.get().mode == RunMode.MULTIRUN:
                 raise
             failures.append(error)
+            return None
 
     try:
         passed_on = [_fit_for_sweep(word, words, root) for word in words]

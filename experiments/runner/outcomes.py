@@ -12,11 +12,10 @@ import numpy as np
 
 import torchbandit as tb
 from experiments import build
+from experiments.runner.provenance import library_sources
 from torchbandit.tables.files import write_file
 
 FORMAT = 1
-# The import contract keeps these parts of the library out of every simulation.
-_BYSTANDERS = ("study", "tracking", "cli.py")
 
 
 @dataclass(frozen=True)
@@ -65,9 +64,6 @@ def store_outcome(path: Path, result: "tb.Result", *, seconds: float, recipe: st
 
 def code_hash() -> str:
     """Of the sources, the configuration files and the libraries that a simulation depends on."""
-    library = Path(tb.__file__).parent
-    sources = [*library.rglob("*.py"), *library.rglob("*.pyi")]  # A stub says what a public name stands for.
-    files = [path for path in sources if path.relative_to(library).parts[0] not in _BYSTANDERS]
-    files += [*build.CONF.rglob("*.yaml"), Path(build.__file__), Path(__file__).with_name("grid.py")]
+    files = [*library_sources(), *build.CONF.rglob("*.yaml"), Path(__file__).with_name("grid.py")]
     parts = sorted(path.read_bytes() for path in files if path.is_file())
     return hashlib.sha256(repr([*parts, version("torch"), version("numpy")]).encode()).hexdigest()

@@ -1,7 +1,9 @@
-"""summary.json: what a result folder always holds."""
+"""summary.json and curves.npz: what a result folder always holds."""
 
+import io
 import json
 import platform
+from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,18 +12,17 @@ import numpy as np
 
 import torchbandit as tb
 from torchbandit.tables.files import write_file
-from torchbandit.tracking.curves import Curve
+from torchbandit.tracking.curves import Curve, as_array
+from torchbandit.tracking.summaries import CURVES_FILE_NAME, FILE_NAME, FORMAT
 
-FORMAT = 1
-FILE_NAME = "summary.json"
 _CURVE_POINTS = 200
 
 
 class Summary(tb.tracking.Logger):
-    """Writes the summary when a simulation ends, for whatever reason."""
+    """Writes the summary when a simulation ends, for whatever reason. It includes `description`."""
 
-    def __init__(self, folder: Path, choices: dict[str, str], config: dict[str, Any]) -> None:
-        self._path, self._choices, self._config = folder / FILE_NAME, choices, config
+    def __init__(self, folder: Path, description: dict[str, Any]) -> None:
+        self._folder, self._description = folder, description
 
     def finish(self, result: tb.Result) -> None:
         count = len(result.curve_rounds)
@@ -34,28 +35,21 @@ class Summary(tb.tracking.Logger):
             **{name: getattr(result, name).reshape(-1).tolist() for name in per_run},
             "seconds": result.seconds,
             "device": str(result.regret.device),
-            "choices": self._choices,
-            "config": self._config,
+            "finished": datetime.now(UTC).isoformat(),
+            **self._description,
             "versions": {
                 "python": platform.python_version(),
                 "torchbandit": tb.__version__,
                 **{name: version(name) for name in ("torch", "numpy", "hydra-core", "pytorch-lightning")},
             },
             "curve": {name: getattr(curve, name)[kept].tolist() for name in ("rounds", "mean", "error")},
+            "run_curves": CURVES_FILE_NAME,
         }
+        curves = {"regret": result.regret_curve, "batches": result.batch_curve}
+        arrays: dict[str, Any] = {
+            name: np.atleast_2d(as_array(values))[:, kept] for name, values in curves.items()
+        }
+        np.savez_compressed(packed := io.BytesIO(), format=FORMAT, rounds=curve.rounds[kept], **arrays)
+        write_file(self._folder / CURVES_FILE_NAME, packed.getvalue())
         lines = [f"  {json.dumps(key)}: {json.dumps(value, default=str)}" for key, value in summary.items()]
-        write_file(self._path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
-
-
-def read_summary(path: Path) -> dict[str, Any]:
-    try:
-        summary = json.loads(path.read_text(encoding="utf-8"))
-        newer = summary["format"] > FORMAT
-        whole = {"complete", "regret", "batches", "seconds", "choices", "config", "curve"} <= summary.keys()
-    except (ValueError, KeyError, TypeError):
-        newer = whole = False
-    if newer:
-        raise ValueError(f"{path} is in format {summary['format']}; upgrade torchbandit")
-    if not whole:
-        raise ValueError(f"{path} is damaged, or is no summary of a simulation; leave its folder out")
-    return summary
+        write_file(self._folder / FILE_NAME, ("{\n" + ",\n".join(lines) + "\n}\n").encode())

@@ -6,9 +6,15 @@ import pytest
 from scipy import stats
 
 from experiments import compare
-from experiments.runner.summary import read_summary
+from experiments.reports.comparison.entries import entries_of
+from experiments.reports.comparison.paired import t_quantile
+from torchbandit.tracking.results import finished_simulations
 
 QUICK = ("logger=[]", "horizon=2000", "env.num_arms=10", "runs=3")
+
+
+def read_summary(path):
+    return json.loads(path.read_text())
 
 
 def regrets(pattern):
@@ -25,7 +31,7 @@ def test_differences_are_paired_by_seed_and_run(run, capsys):
     assert compare.main(["out", "other", "flat", "out", "fewer", "--baseline", "random"]) == 0
     output, notes = capsys.readouterr()
     assert notes.startswith("left out fewer, which out/random_seed=0")
-    assert notes.count("\n") == 1
+    assert notes.count("left out") == 1 and "only the paired differences are on the same instances" in notes
     rows = {
         line.split(" | ")[0][2:]: line.split(" | ")
         for line in output.splitlines()
@@ -37,9 +43,7 @@ def test_differences_are_paired_by_seed_and_run(run, capsys):
     assert "uniform dim=2\n" in output
     assert Path("compare.png").stat().st_size > 10_000
 
-    pooled = compare.Entry(
-        "", [read_summary(path) for path in Path("out").glob("blae*/summary.json")]
-    ).curve()
+    pooled = entries_of(finished_simulations(["out"], print), ())[0].curve()
     assert (pooled.mean[-1], pooled.error[-1]) == pytest.approx(
         (regrets("blae*").mean(), stats.sem(regrets("blae*")))
     )
@@ -47,7 +51,7 @@ def test_differences_are_paired_by_seed_and_run(run, capsys):
 
 @pytest.mark.parametrize("degrees", [1, 2, 9, 199, 10**6])
 def test_the_t_quantile_matches_scipy(degrees):
-    assert compare.t_quantile(0.95, degrees) == pytest.approx(stats.t.ppf(0.975, degrees), rel=1e-5)
+    assert t_quantile(0.95, degrees) == pytest.approx(stats.t.ppf(0.975, degrees), rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -58,6 +62,8 @@ def test_the_t_quantile_matches_scipy(degrees):
         ({}, ["out", "-o", "nowhere/plot.png"], "cannot use"),
         ({"format": 2}, ["out"], "upgrade torchbandit"),
         ({"format": None}, ["out"], "damaged"),
+        ({"regret": [1.0, float("nan"), 2.0]}, ["out"], "damaged"),
+        ({"batches": [1]}, ["out"], "damaged"),
         ({"complete": False}, ["out"], "did not finish"),
     ],
 )

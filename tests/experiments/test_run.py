@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from hydra._internal.core_plugins.basic_launcher import BasicLauncher
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbandit as tb
@@ -237,6 +238,29 @@ def test_a_missing_launcher_says_what_to_install():
     from hydra.errors import MissingConfigException
 
     assert "[sweeps]" in explain(MissingConfigException("", "hydra/launcher/joblib"), [])
+    assert "hydra-optuna-sweeper" in explain(MissingConfigException("", "hydra/sweeper/optuna"), [])
+
+
+def test_a_sweeper_gets_each_jobs_mean_regret(run, monkeypatch):
+    returned, launch = [], BasicLauncher.launch
+    monkeypatch.setattr(BasicLauncher, "launch", lambda *a, **k: returned.extend(launch(*a, **k)) or returned)
+    assert run("-m", "policy=blae,random", *SMALL, "logger=[]", "hydra.sweep.dir=out")[0] == 0
+    means = [np.mean(summary(folder)["regret"]) for folder in sorted(Path("out").glob("*_[01]"))]
+    assert [one.return_value for one in returned] == pytest.approx(means) and len(means) == 2
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "short"),
+    [
+        ("policy.checkpoint", "'/a/outputs/train_1/planner.pt'", "train_1-planner"),
+        ("policy.checkpoint", "planner.pt", "planner"),
+        ("env.theta", "data/theta.npy", "theta"),
+        ("policy.delta", "0.123456789012", "0.1235"),
+        ("policy.delta", "0.12345", "0.12345"),
+    ],
+)
+def test_a_folders_name_has_short_forms_of_files_and_of_a_sweepers_numbers(key, value, short):
+    assert job._short(key, value) == short
 
 
 def test_ctrl_c_leaves_readable_results(tmp_path):

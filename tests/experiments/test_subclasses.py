@@ -157,6 +157,7 @@ def test_a_loggers_subclass_gets_the_folder_unless_it_passes_its_own():
     [
         ("Deep", "+policy.facter=1", 1, "no option 'facter'; did you mean 'factor'?"),
         ("Deep", "+policy.width_scal=1", 1, "did you mean 'width_scale'?"),
+        ("Deep", "+policy.width_scale=-1", 1, "width_scale must be a finite number above 0"),
         ("Own", "+policy.noise_scale=1", 1, "sets noise_scale in its own code"),
         ("Closed", "seed=0", 0, "is not given the environment's noise_scale of 3"),
     ],

@@ -1,9 +1,5 @@
-"""Loggers for `simulate`. Each one imports its library when it is used."""
+"""Loggers for `simulate`, and a reader of stored results. Each imports its library when it is used."""
 
-from torchbandit.simulation import Logger
-from torchbandit.tracking.console import Console
-from torchbandit.tracking.csv_files import CSV
-from torchbandit.tracking.plots import Plot
-from torchbandit.tracking.tensorboard import TensorBoard
+import lazy_loader
 
-__all__ = ["CSV", "Console", "Logger", "Plot", "TensorBoard"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
