@@ -127,8 +127,8 @@ def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any
     if cfg.get("features"):
         raise ValueError("features= maps fixed arms, and this env has contexts; leave it out")
     options, defaults = _options(cfg.policy), _keywords(chosen).taken
-    for name in options.keys() & defaults.keys() - (_keywords(form).taken.keys() - _SUPPLIED):
-        if options.pop(name) not in (None, defaults[name]):
+    for name in options.keys() & (defaults.keys() - _keywords(form).taken.keys() | _SUPPLIED):
+        if options.pop(name) not in (None, defaults.get(name)):
             raise ValueError(f"policy.{name} does not apply with contexts; leave it out")
     return _bound("policy", form, options, offered, _SUPPLIED)
 

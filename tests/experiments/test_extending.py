@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from experiments import compare
 from tests.support import ROOT
 
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "extending.md").read_text("utf-8"), re.DOTALL)
@@ -29,6 +30,8 @@ def walkthrough(tmp_path_factory):
         for line in text.splitlines():
             python, *words = shlex.split(line)
             assert python == "python"
+            if "outputs/doubling" in line:  # These run in this process, below, which is quicker.
+                continue
             environment = os.environ | {"PYTHONPATH": str(ROOT)}
             done = subprocess.run(
                 [sys.executable, *words], cwd=folder, env=environment, capture_output=True, text=True
@@ -63,9 +66,20 @@ def test_the_variant_of_blae_doubles_its_batches_and_drops_arms(run, tmp_path):
     (text,) = (text for _, text in BLOCKS if text.startswith("# doubling.py"))
     (tmp_path / "doubling.py").write_text(text)
     words = ["policy=blae", "policy._target_=doubling.Doubling", "horizon=6300", "runs=2", "logger=[]"]
-    assert run(*words, "hydra.run.dir=out")[0] == 0 and text.count("\n") <= 10
+    assert run(*words, "hydra.run.dir=out")[0] == 0 and text.count("\n") <= 14
     assert summary(tmp_path / "out")["batches"] == [6, 6]
     assert max(summary(tmp_path / "out")["regret"]) < 2000
+
+
+def test_the_variant_ends_in_a_figure_and_a_table(run, tmp_path):
+    (tmp_path / "conf" / "policy").mkdir(parents=True)
+    for name in ("doubling.py", "conf/policy/doubling.yaml"):
+        (tmp_path / name).write_text(next(text for _, text in BLOCKS if text.startswith(f"# {name}")))
+    (commands,) = (text for _, text in BLOCKS if "outputs/doubling" in text)
+    sweep, comparison = (shlex.split(line)[3:] for line in commands.splitlines())
+    assert run(*sweep, "logger=[]")[0] == compare.main(comparison) == 0
+    assert (tmp_path / "regret.pdf").read_bytes().startswith(b"%PDF")
+    assert re.search(r"\ndoubling & .* & \\textbf", (tmp_path / "regret.tex").read_text())
 
 
 def test_the_environment_with_contexts_is_learnt(run, tmp_path):

@@ -91,7 +91,7 @@ def test_a_policy_without_the_key_is_a_level_line_and_may_be_the_best(draw):
     for delta, regret in ((0.1, [8, 10]), (0.5, [5, 7]), (None, [3, 5])):
         store("blae", regret, delta=delta)
     store("e4", [1, 3])
-    figure = draw("--against", "delta", "--table", "t.md")
+    figure = draw("--against", "delta", "--table", "t.md", "--baseline", "blae delta=0.50")
     assert legend(figure) == ["blae", "blae delta=None", "e4"]
     assert sorted(list(line.get_ydata()) for line in figure.axes[0].lines) == [[2, 2], [4, 4], [9, 6]]
     assert Path("t.md").read_text("utf-8").splitlines()[:4:3] == [

@@ -67,7 +67,7 @@ class Drawing:
         self._places = sorted({self._x(one) for one in entries}, key=order) if self._against else []
         numbers = [place for place in self._places if place is not None]
         self._is_numeric = not self._against or all(map(is_number, numbers))
-        self._is_slanted = False
+        self._tick_height = 0.0
         self._check_logs(entries, numbers, note)
 
         panels: dict[Any, dict[Facets, list[Entry]]] = defaultdict(lambda: defaultdict(list))
@@ -179,8 +179,7 @@ class Drawing:
             for shown, text in zip(legend.get_texts(), texts, strict=True):
                 shown.set_text(_plain(text))
             legend_rows += sum(text.count("\n") for text in texts)
-        slanted = max(len(one.get_text()) for one in axes.get_xticklabels()) if self._is_slanted else 0
-        height = min(2.4, 0.55 + 0.62 * width / columns) + 0.6 * _LETTER * slanted
+        height = min(2.4, 0.55 + 0.62 * width / columns) + self._tick_height
         figure.set_size_inches(width, rows * height + 0.18 * legend_rows)
         return figure
 
@@ -233,10 +232,14 @@ class Drawing:
         if not self._is_numeric:
             name = self._names.label if self._against == "policy" else self._names.value
             texts = [name(place) for place in self._places]
-            self._is_slanted = _LETTER * (max(map(len, texts)) + 1) * len(texts) > width - 0.5
+            longest, room = _LETTER * (max(map(len, texts)) + 1), (width - 0.5) / len(texts)
+            angle = 0 if longest <= room else 35 if room > 0.25 and longest < width / 2 else 90
             slant: Any = (
-                {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if self._is_slanted else {}
+                {"rotation": angle, "ha": "right", "rotation_mode": "anchor"}
+                if angle == 35
+                else {"rotation": angle}
             )
+            self._tick_height = longest * math.sin(math.radians(angle))
             axes.set_xticks(range(len(texts)), [*map(_plain, texts)], **slant)
             axes.set_xlim(-0.5, len(texts) - 0.5)
             axes.grid(False, axis="x")

@@ -1,6 +1,7 @@
 """For each problem, every policy's paired difference from a baseline."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,8 @@ from torchbandit.tracking.curves import with_error
 def paired_tables(entries: Sequence[Entry], measure: str, baseline: str | None) -> str:
     names = Names()
     labels = {entry: names.label(entry.policy) for entry in entries}
+    if baseline is not None and baseline not in labels.values():  # Labels write 1.0 as 1.
+        baseline = re.sub(r"(?<==)-?\d+\.\d+(e-?\d+)?", lambda found: names.value(float(found[0])), baseline)
     if baseline is not None and baseline not in labels.values():
         raise ValueError(
             f"--baseline cannot be {baseline!r}; {suggest(baseline, dict.fromkeys(labels.values()))}"
