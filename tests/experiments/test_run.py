@@ -10,7 +10,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hydra._internal.core_plugins.basic_launcher import BasicLauncher
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchbandit as tb
@@ -242,8 +241,10 @@ def test_a_missing_launcher_says_what_to_install():
 
 
 def test_a_sweeper_gets_each_jobs_mean_regret(run, monkeypatch):
-    returned, launch = [], BasicLauncher.launch
-    monkeypatch.setattr(BasicLauncher, "launch", lambda *a, **k: returned.extend(launch(*a, **k)) or returned)
+    returned = []
+    monkeypatch.setattr(
+        job.SweepHints, "on_job_end", lambda *_, job_return, **__: returned.append(job_return)
+    )
     assert run("-m", "policy=blae,random", *SMALL, "logger=[]", "hydra.sweep.dir=out")[0] == 0
     means = [np.mean(summary(folder)["regret"]) for folder in sorted(Path("out").glob("*_[01]"))]
     assert [one.return_value for one in returned] == pytest.approx(means) and len(means) == 2
