@@ -21,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchbandit as tb
 from torchbandit._options import suggest, whole
+from torchbandit.tracking.summaries import flattened as flattened
 
 _HERE = Path(__file__).resolve().parent
 # A wheel carries conf/ inside this package; a checkout has it beside.
@@ -115,15 +116,6 @@ def build_loggers(cfg: DictConfig, **offered: Any) -> list["tb.tracking.Logger"]
     return [_factory(f"logger.{name!s}", node, offered)() for name, node in loggers.items()]
 
 
-def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested keys, joined by dots."""
-    flat = {}
-    for key, value in config.items():
-        nested = isinstance(value, Mapping)
-        flat.update(flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value})
-    return flat
-
-
 def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any]:
     """The policy's class, or its namesake in `tb.contextual`, with the options that apply to it."""
     chosen = _target("policy", cfg.policy)
@@ -135,8 +127,8 @@ def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any
     if cfg.get("features"):
         raise ValueError("features= maps fixed arms, and this env has contexts; leave it out")
     options, defaults = _options(cfg.policy), _keywords(chosen).taken
-    for name in options.keys() & defaults.keys() - (_keywords(form).taken.keys() - _SUPPLIED):
-        if options.pop(name) not in (None, defaults[name]):
+    for name in options.keys() & (defaults.keys() - _keywords(form).taken.keys() | _SUPPLIED):
+        if options.pop(name) not in (None, defaults.get(name)):
             raise ValueError(f"policy.{name} does not apply with contexts; leave it out")
     return _bound("policy", form, options, offered, _SUPPLIED)
 
@@ -238,7 +230,7 @@ def _keywords(target: Any, depth: int = 0, seen: tuple[Any, ...] = ()) -> _Keywo
     function = target
     if inspect.isclass(target):
         depth = next(i for i, base in enumerate(target.__mro__) if i >= depth and "__init__" in vars(base))
-        if (function := target.__mro__[depth].__init__) is object.__init__:
+        if (function := vars(target.__mro__[depth])["__init__"]) is object.__init__:
             return _Keywords()
     try:
         parameters = [*inspect.signature(function).parameters.values()][inspect.isclass(target) :]
