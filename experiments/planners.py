@@ -2,24 +2,24 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import torchbandit as tb
+from experiments.reports.learned.report import report as learned_report
 from experiments.reports.markdown import geometric_mean, mean_and_error, ratio, table
-from experiments.reports.methods import named
+from experiments.reports.methods import INFORMED_LINTS, named
 from experiments.runner.command import guarded, parser
 from experiments.runner.grid import Choice, Grid, fill
-from experiments.runner.settings import END_OF_OPTIMISM, HORIZON, METHODS, PAPER_SETTINGS, TABLES, random_arms
+from experiments.runner.settings import END_OF_OPTIMISM, HORIZON, PAPER_SETTINGS, TABLES, random_arms
 from torchbandit._options import choice
 
 PLANNERS = named("lookahead", "batched_ts")
 RIVALS = PLANNERS | named("soft_blae", "blae_tuned", "blae")
-# LinTS is told the prior: a uniform theta has a variance of a third.
-EVERYONE = RIVALS | {"lints": replace(METHODS["lints"], on_env={"uniform": {"policy.regularization": 3.0}})}
+EVERYONE = RIVALS | {"lints": INFORMED_LINTS}
 AGAINST = ("lookahead", "blae")
 PLATES = {"horizon": 4 * 48, "policy.batches": [48] * 4, "policy.objective": "best"}
 
@@ -86,23 +86,36 @@ def _ratios(grid: Grid, figure: str, name: str) -> list[str]:
     return [f"{grid.methods[name].label} over this", *cells]
 
 
+def _write(path: Path, report: str) -> None:
+    path.write_text(report, encoding="utf-8")
+    print(path)
+
+
 def main(words: Sequence[str] | None = None) -> int:
     description = "Compare Lookahead and Soft BLAE with their rivals. Run it again to resume."
     flags = parser("python -m experiments.planners", description, "outputs/planners", 200)
     files = ", ".join(f"{name}.csv" for name in TABLES)
     flags.add_argument("--data", type=Path, help=f"a folder with {files} (default: leave the tables out)")
     flags.add_argument("--redo", nargs="+", metavar="METHOD", default=[], help="simulate these again")
+    flags.add_argument("--learned", action="store_true", help="train planners, and measure those instead")
     options = flags.parse_args(words)
 
     def action() -> None:
         redo = [choice("--redo", name, EVERYONE) for name in options.redo]
+        if options.learned:
+            if options.data or redo:
+                raise ValueError(
+                    "--learned takes neither --data nor --redo; to start afresh, use another --folder"
+                )
+            return _write(
+                options.folder / "learned.md", learned_report(options.folder, options.runs, options.seed)
+            )
         if options.data is None:
             print("The measured tables are left out; see --data.", file=sys.stderr)
         elif missing := [name for name in TABLES if not (options.data / f"{name}.csv").is_file()]:
             raise ValueError(f"{options.data} has no {missing[0]}.csv; docs/policies.md says where to get it")
         report = compare([*sections(options.data, options.runs, options.seed)], options.folder, redo)
-        (options.folder / "report.md").write_text(report, encoding="utf-8")
-        print(options.folder / "report.md")
+        _write(options.folder / "report.md", report)
 
     return guarded(action, options.folder)
 

@@ -2,4 +2,4 @@
 planner:
   _target_: torchbandit.planners.ArmNetwork
   hidden: 32  # the width of the network
-rehearse: true  # false trains it on the true means, as any other planner is
+rehearse: auto  # true trains it in its Gaussian prior, false on the true means; auto asks if the prior fits

@@ -1,8 +1,12 @@
 """The methods that the reports compare, by name, and their colours."""
 
+from dataclasses import replace
+
 from experiments.runner.grid import Choice
 from experiments.runner.settings import METHODS
 
+# LinTS, told the prior: a uniform theta has a variance of a third.
+INFORMED_LINTS = replace(METHODS["lints"], on_env={"uniform": {"policy.regularization": 3.0}})
 # Of those whose curves are drawn. Two settings of one algorithm share a colour.
 COLOURS = {
     "blae": "#0b5cad",

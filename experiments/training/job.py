@@ -42,6 +42,12 @@ def train(cfg: DictConfig) -> float:
     training = Training(untrained(recipe, family, options.seed), family, options)
 
     config: Any = OmegaConf.to_container(cfg, resolve=True)
+    if options.rehearse == "auto":
+        config["rehearse"] = training.rehearses
+        fits, score = (
+            ("fits", "in that prior") if training.rehearses else ("does not fit", "on the true means")
+        )
+        print(f"A Gaussian prior {fits} these problems, so the planner is trained {score}.")
     batches = cfg.batches if cfg.batches in {one.batches for one in family} else family[0].batches
     about = Trained(recipe, {}, int(batches), options.objective, config | {"words": words})
     watcher = Watcher(training, about, folder / FILE_NAME)
@@ -63,7 +69,8 @@ def train(cfg: DictConfig) -> float:
             training.to(device)
             watcher.look(trainer)
     if watcher.played[-1] > 1.25 * watcher.played[0]:
-        _note("the held-out regret rose; try more runs in a step, or a lower learning_rate")
+        remedy = "rehearse=false" if training.rehearses else "more runs in a step, or a lower learning_rate"
+        _note(f"the held-out regret rose; try {remedy}")
     _say_what_next(folder, words)
     return watcher.played[-1]
 

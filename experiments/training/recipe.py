@@ -22,9 +22,11 @@ _MOST_INSTANCES, _MOST_NUMBERS = 2000, 10**7
 
 def recipe_of(cfg: DictConfig, problems: Sequence[Problem]) -> dict[str, Any]:
     """`cfg.planner`, with `dim`, `noise_scale` and `batches` filled in wherever a class takes them."""
-    offered = {
+    offered: dict[str, set[Any]] = {
         "dim": {one.sample.arms.shape[-1] for one in problems},
-        "noise_scale": {torch.as_tensor(one.sample.noise_scale, dtype=torch.float64).item() for one in problems},
+        "noise_scale": {
+            torch.as_tensor(one.sample.noise_scale, dtype=torch.float64).item() for one in problems
+        },
         "batches": {max(one.batches for one in problems) + (cfg.objective == "best")},
     }
     return _filled("planner", cfg.planner, offered)
@@ -57,6 +59,8 @@ def _filled(key: str, node: DictConfig, offered: dict[str, set[Any]]) -> dict[st
             (recipe[name],) = offered[name]
         elif keywords.taken[name] is not None:
             raise ValueError(f"{key} is built for one {name}, and these problems have several; vary less")
-    if missing := [name for name, one in keywords.taken.items() if one is inspect.Parameter.empty and name not in recipe]:
+    if missing := [
+        name for name, one in keywords.taken.items() if one is inspect.Parameter.empty and name not in recipe
+    ]:
         raise ValueError(f"{key} needs a value; add +{key}.{missing[0]}=...")
     return recipe

@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import pytorch_lightning as pl
 import torch
@@ -22,7 +22,11 @@ from torchbandit.policies.learned.asking import OBJECTIVES
 # Regret has heavy tails, and its rare large gradients are those that ask for more exploration.
 _CLIP = 8.0  # Times the usual norm.
 _MEMORY = 0.9
+# A prior fits if the regret that it expects is within this factor of the regret played.
+_PRIOR_ERROR = 1.5
 _MOST_SKIPPED = 20  # Steps in a row without a finite gradient.
+
+Measure = Callable[[Problem, tb.envs.Environment, int], Tensor]
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,12 @@ class Options:
     learning_rate: float
     held_out: int
     seed: int
-    rehearse: bool
+    rehearse: bool | str
 
     @classmethod
     def of(cls, cfg: DictConfig) -> "Options":
-        if not isinstance(rehearse := cfg.get("rehearse", False), bool):
-            raise ValueError(f"rehearse must be true or false, not {rehearse!r}")
+        if not isinstance(rehearse := cfg.get("rehearse", False), bool) and rehearse != "auto":
+            raise ValueError(f"rehearse must be auto, true or false, not {rehearse!r}")
         return cls(
             objective=choice("objective", cfg.objective, OBJECTIVES),
             steps=whole("steps", cfg.steps, 0, 10**9),
@@ -61,9 +65,13 @@ class Training(pl.LightningModule):
 
     def __init__(self, planner: nn.Module, problems: Sequence[Problem], options: Options) -> None:
         super().__init__()
-        if options.rehearse and type(planner).forward is not tb.planners.ArmNetwork.forward:
-            raise ValueError("only the planner arm_network can rehearse; set rehearse=false")
         self.planner, self.problems, self.options = planner, problems, options
+        can_rehearse = type(planner).forward is tb.planners.ArmNetwork.forward
+        if options.rehearse is True and not can_rehearse:
+            raise ValueError("only the planner arm_network can rehearse; set rehearse=false")
+        self.rehearses = options.rehearse is True or (
+            bool(options.rehearse) and can_rehearse and self._prior_fits()
+        )
         for name, shape in (("usual_regrets", [len(problems)]), ("usual_norm", []), ("seconds", [])):
             self.register_buffer(name, problems[0].sample.means.new_zeros(shape))
         self._skipped, self._began = 0, 0.0
@@ -83,7 +91,7 @@ class Training(pl.LightningModule):
         problem = self.problems[place := seed % len(self.problems)]
         env = problem.draw(options.runs, seed, "training")
         with seeded(seed, self.device):  # For a planner that draws, as dropout does.
-            regret = self._regret(problem, env, seed).mean()
+            regret = (self._rehearsed if self.rehearses else self._relaxed)(problem, env, seed).mean()
         if not regret.requires_grad:
             raise ValueError(
                 "the regret does not depend on the planner's parameters; use more batches, and compute "
@@ -113,27 +121,48 @@ class Training(pl.LightningModule):
         self.seconds.fill_(time.monotonic() - self._began)
         self.trainer.should_stop = self.progress >= 1
 
-    @torch.no_grad()
     def held_out(self) -> dict[str, Tensor]:
-        """The relaxed and the played regret `[instances]`, always on the same instances and noise."""
-        options, relaxed, played = self.options, [], []
-        runs, seed = -(-options.held_out // len(self.problems)), derive_seed(options.seed, "held out")
+        """The played and the relaxed regret `[instances]`, always on the same instances and noise."""
+        return self._measured({"played": self._played, "relaxed": self._relaxed}, "held out")
+
+    def _prior_fits(self) -> bool:
+        found = self._measured({"played": self._played, "expected": self._rehearsed}, "trial")
+        played, expected = (float(values.mean()) for values in found.values())
+        return played <= _PRIOR_ERROR * expected and expected <= _PRIOR_ERROR * played
+
+    @torch.no_grad()
+    def _measured(self, measures: dict[str, Measure], stream: str) -> dict[str, Tensor]:
+        runs, seed = -(-self.options.held_out // len(self.problems)), derive_seed(self.options.seed, stream)
+        found: dict[str, list[Tensor]] = {name: [] for name in measures}
         self.planner.eval()
         for place, problem in enumerate(self.problems):
-            env, game = problem.draw(runs, seed, place), {"batches": problem.batches, "objective": options.objective}
-            relaxed.append(tb.relaxed_regret(self.planner, env, problem.horizon, seed=seed, **game))
-            policy = tb.policies.Learned(env.arms, problem.horizon, self.planner, seed=seed, **game)
-            result = tb.simulate(policy, env, seed)
-            played.append(result.regret if options.objective == "regret" else result.simple_regret)
+            env = problem.draw(runs, seed, place)
+            for name, measure in measures.items():
+                found[name].append(measure(problem, env, derive_seed(seed, place)))
         self.planner.train()
-        return {"played": torch.cat(played), "relaxed": torch.cat(relaxed)}
+        return {name: torch.cat(parts) for name, parts in found.items()}
 
-    def _regret(self, problem: Problem, env: tb.envs.Environment, seed: int) -> Tensor:
-        horizon, batches, objective = problem.horizon, problem.batches, self.options.objective
-        if self.options.rehearse and isinstance(self.planner, tb.planners.ArmNetwork):
-            generator = make_generator(seed, "rehearsal", device=self.device)
-            return rehearsed_regret(self.planner, env.arms, horizon, batches, objective, generator)
-        return tb.relaxed_regret(self.planner, env, horizon, batches, seed, objective=objective)
+    def _played(self, problem: Problem, env: tb.envs.Environment, seed: int) -> Tensor:
+        objective = self.options.objective
+        policy = tb.policies.Learned(
+            env.arms, problem.horizon, self.planner, problem.batches, seed, objective=objective
+        )
+        result = tb.simulate(policy, env, seed)
+        return result.regret if objective == "regret" else result.simple_regret
+
+    def _relaxed(self, problem: Problem, env: tb.envs.Environment, seed: int) -> Tensor:
+        return tb.relaxed_regret(
+            self.planner, env, problem.horizon, problem.batches, seed, objective=self.options.objective
+        )
+
+    def _rehearsed(self, problem: Problem, env: tb.envs.Environment, seed: int) -> Tensor:
+        planner, generator = (
+            cast(tb.planners.ArmNetwork, self.planner),
+            make_generator(seed, "rehearsal", device=env.means.device),
+        )
+        return rehearsed_regret(
+            planner, env.arms, problem.horizon, problem.batches, self.options.objective, generator
+        )
 
 
 def _update(average: Tensor, value: Tensor) -> Tensor:

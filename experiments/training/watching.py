@@ -1,6 +1,7 @@
 """What a training shows and keeps as it goes: progress, held-out regret and its checkpoint."""
 
 import io
+import math
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import torch
 from pytorch_lightning.plugins.io import CheckpointIO
 from tqdm import tqdm
 
-from experiments.reports.markdown import standard_error
+from experiments.reports.markdown import mean_and_error
 from experiments.training.steps import Training
 from torchbandit._state import snapshot
 from torchbandit.policies.learned.checkpoint import Trained
@@ -27,7 +28,9 @@ class PlainFiles(CheckpointIO):
         torch.save(checkpoint, file := io.BytesIO())
         write_file(Path(path), file.getvalue())
 
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: Any = None
+    ) -> dict[str, Any]:
         return torch.load(path, map_location="cpu", weights_only=True)
 
     def remove_checkpoint(self, path: Any) -> None:
@@ -48,7 +51,9 @@ class Watcher(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, *_: Any) -> None:
         shape = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        self._bar = tqdm(total=1.0, initial=self._training.progress, bar_format=shape, disable=None, leave=False)
+        self._bar = tqdm(
+            total=1.0, initial=self._training.progress, bar_format=shape, disable=None, leave=False
+        )
         self.look(trainer)
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any) -> None:
@@ -67,17 +72,25 @@ class Watcher(pl.Callback):
         self._bar.close()
 
     def on_save_checkpoint(self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint |= replace(self._about, weights=snapshot(dict(self._training.planner.state_dict()))).entry()
+        checkpoint |= replace(
+            self._about, weights=snapshot(dict(self._training.planner.state_dict()))
+        ).entry()
 
     def look(self, trainer: pl.Trainer) -> None:
         self._tenth = int(_LOOKS * self._training.progress)
         found = {name: values.cpu().numpy() for name, values in self._training.held_out().items()}
         self.played.append(float(found["played"].mean()))
         for logger in trainer.loggers:
-            logger.log_metrics({f"held_out/{name}": one.mean() for name, one in found.items()}, trainer.global_step)
+            logger.log_metrics(
+                {f"held_out/{name}": one.mean() for name, one in found.items()}, trainer.global_step
+            )
             logger.save()
         trainer.save_checkpoint(self._path, weights_only=False)
         measure = "regret" if self._about.objective == "regret" else "shortfall"
-        shown = ", ".join(f"{name} {one.mean():.4g} ± {standard_error(one):.2g}" for name, one in found.items())
-        tqdm.write(f"step {trainer.global_step:>6,}  {float(self._training.seconds):4.0f} s  held-out {measure}: {shown}")
+        digits = max(0, 2 - math.floor(math.log10(self.played[-1] or 1)))
+        shown = ", ".join(f"{name} {mean_and_error(one, digits)}" for name, one in found.items()).replace(
+            "±", "+/-"
+        )
+        when = f"step {trainer.global_step:>6,}  {float(self._training.seconds):4.0f} s"
+        tqdm.write(f"{when}  held-out {measure}: {shown}")
         sys.stdout.flush()

@@ -35,14 +35,22 @@ class ArmNetwork(nn.Module):
         self.register_buffer("noise_scale", torch.tensor(noise_scale, dtype=torch.float64))
         self._arm, self._run = nn.Linear(ARM_INPUTS, hidden), nn.Linear(RUN_INPUTS, hidden)
         self._pool, self._context = nn.Linear(3 * hidden, hidden), nn.Linear(hidden, hidden)
-        self._mix, self._share, self._size = nn.Linear(hidden, hidden), nn.Linear(hidden, 1), nn.Linear(hidden, 1)
+        self._mix, self._share, self._size = (
+            nn.Linear(hidden, hidden),
+            nn.Linear(hidden, 1),
+            nn.Linear(hidden, 1),
+        )
         for weights in (*self._share.parameters(), *self._size.parameters()):
             nn.init.zeros_(weights)  # So it starts from the first guess.
         self.double()
 
-    def forward(self, arms: Tensor, counts: Tensor, sums: Tensor, remaining: Tensor, batches_left: int) -> Tensor:
+    def forward(
+        self, arms: Tensor, counts: Tensor, sums: Tensor, remaining: Tensor, batches_left: int
+    ) -> Tensor:
         prior, unit = self._prior(arms, self.noise_scale)
-        return self._allocate(prior.given(counts, sums / unit), total(counts), remaining[:, None], batches_left)
+        return self._allocate(
+            prior.given(counts, sums / unit), total(counts), remaining[:, None], batches_left
+        )
 
     def _allocate(self, beliefs: Beliefs, pulled: Tensor, remaining: Tensor, batches_left: int) -> Tensor:
         """Pulls `[runs, K]`, after `pulled` and with `remaining` pulls, `[runs, 1]` each."""

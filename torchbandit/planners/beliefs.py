@@ -21,7 +21,9 @@ class Beliefs:
 
     def given(self, counts: Tensor, sums: Tensor) -> "Beliefs":
         loadings = self.loadings @ self.narrowing(counts)
-        return Beliefs(self.means + matvec(loadings, matvec(loadings.mT, sums - counts * self.means)), loadings)
+        return Beliefs(
+            self.means + matvec(loadings, matvec(loadings.mT, sums - counts * self.means)), loadings
+        )
 
     def detach(self) -> "Beliefs":
         return Beliefs(self.means.detach(), self.loadings.detach())

@@ -42,7 +42,11 @@ def rehearsed_regret(
         pulled = pulled + total(counts.detach() + pulls - pulls.detach())
 
         told = beliefs.loadings.mT @ (counts[..., None] * beliefs.loadings)
-        told = told + _BLUR * (eye + told) + 1e-14 * told.detach().diagonal(0, -2, -1).sum(-1)[:, None, None] * eye
+        told = (
+            told
+            + _BLUR * (eye + told)
+            + 1e-14 * told.detach().diagonal(0, -2, -1).sum(-1)[:, None, None] * eye
+        )
         noise = matvec(torch.linalg.cholesky(told), normal(shape, arms, generator))
         narrower = narrowing(told)
         news, loadings = matvec(narrower.mT, matvec(told, hidden) + noise), beliefs.loadings @ narrower
@@ -68,7 +72,9 @@ def expected_shortfall(beliefs: Beliefs, generator: torch.Generator) -> Tensor:
         chances /= total(chances)
         chosen = torch.multinomial(chances, _DRAWS, replacement=True, generator=generator)
         lines = take_arms(loadings, chosen) / deviations.gather(-1, chosen)[..., None]
-        tails = upsets.gather(-1, chosen) * torch.empty_like(lines[..., 0]).uniform_(1e-12, generator=generator)
+        tails = upsets.gather(-1, chosen) * torch.empty_like(lines[..., 0]).uniform_(
+            1e-12, generator=generator
+        )
         draws = normal(lines.shape, lines, generator)
         draws -= lines * (torch.special.ndtri(tails)[..., None] + total(lines * draws))
         leads = torch.baddbmm(-gaps[:, None], draws, loadings.mT)

@@ -1,12 +1,10 @@
 """Soft BLAE as a planner: the same prices and design, with parameters for its constants."""
 
-import math
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchbandit._linalg import identity, matvec
+from torchbandit._linalg import matvec
 from torchbandit._options import number, whole
 from torchbandit.design import optimal_design
 from torchbandit.planners.beliefs import narrowing, squares
@@ -32,7 +30,9 @@ class RelaxedSoftBLAE(nn.Module):
 
     noise_scale: Tensor
 
-    def __init__(self, batches: int = 5, features: nn.Module | None = None, *, noise_scale: float = 1.0) -> None:
+    def __init__(
+        self, batches: int = 5, features: nn.Module | None = None, *, noise_scale: float = 1.0
+    ) -> None:
         super().__init__()
         if not isinstance(features, nn.Module | None):
             raise ValueError(f"features must be an instance of an nn.Module, or None, not {features!r}")
@@ -43,7 +43,9 @@ class RelaxedSoftBLAE(nn.Module):
         self.log_sizes = nn.Parameter(torch.zeros(max(1, whole("batches", batches, 1, 10**4) - 1)))
         self.double()
 
-    def forward(self, arms: Tensor, counts: Tensor, sums: Tensor, remaining: Tensor, batches_left: int) -> Tensor:
+    def forward(
+        self, arms: Tensor, counts: Tensor, sums: Tensor, remaining: Tensor, batches_left: int
+    ) -> Tensor:
         exploration, knee, ridge, softness = self.log_constants.exp()
         features = self.features(arms)
         rank = torch.full_like(remaining, min(features.shape[-2:]))
@@ -78,7 +80,11 @@ class FeatureNetwork(nn.Module):
 
     def __init__(self, dim: int, width: int = 16, hidden: int = 64) -> None:
         super().__init__()
-        dim, width, hidden = whole("dim", dim), whole("width", width, 2, 4096), whole("hidden", hidden, 1, 4096)
+        dim, width, hidden = (
+            whole("dim", dim),
+            whole("width", width, 2, 4096),
+            whole("hidden", hidden, 1, 4096),
+        )
         self._layers = nn.Sequential(nn.Linear(dim, hidden), nn.SiLU(), nn.Linear(hidden, width - 1)).double()
         # Wide enough for the units to bend, on features of about unit size.
         nn.init.normal_(next(self._layers.parameters()))

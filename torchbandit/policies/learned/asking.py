@@ -22,7 +22,13 @@ def as_planner(planner: Any) -> nn.Module:
 
 
 def next_batch(
-    planner: nn.Module, arms: Tensor, counts: Tensor, sums: Tensor, remaining: Tensor, left: int, objective: str
+    planner: nn.Module,
+    arms: Tensor,
+    counts: Tensor,
+    sums: Tensor,
+    remaining: Tensor,
+    left: int,
+    objective: str,
 ) -> Tensor:
     """The real pulls of the first of `left` batches."""
     # Where only the recommendation counts, it stands for the planner's last batch, and needs no pulls.
@@ -45,7 +51,9 @@ def fitted(pulls: Tensor, remaining: Tensor, *, is_last: bool) -> Tensor:
     return torch.where(scaled, pulls / total.where(scaled, 1.0) * remaining, pulls)
 
 
-def _ask(planner: nn.Module, arms: Tensor, counts: Tensor, sums: Tensor, remaining: Tensor, left: int) -> Tensor:
+def _ask(
+    planner: nn.Module, arms: Tensor, counts: Tensor, sums: Tensor, remaining: Tensor, left: int
+) -> Tensor:
     name = type(planner).__name__
     try:
         pulls = planner(arms, counts, sums, remaining, left)

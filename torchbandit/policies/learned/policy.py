@@ -61,7 +61,9 @@ class Learned(Policy):
         pulls = torch.zeros_like(self.totals.sums)
         for count in left[remaining > 0].unique().tolist():
             with self._playing() as known:
-                planned = next_batch(self.planner, *known, remaining.clamp_min(1).to(pulls), count, self.objective)
+                planned = next_batch(
+                    self.planner, *known, remaining.clamp_min(1).to(pulls), count, self.objective
+                )
             pulls = planned.where((left == count)[:, None], pulls)
         counts = whole_counts(pulls, self.generator).long()
         # A batch is never empty, and rounding error leaves the last one nothing over.

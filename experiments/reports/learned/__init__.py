@@ -1,0 +1,1 @@
+"""The measurements of trained planners, for `python -m experiments.planners --learned`."""
