@@ -48,9 +48,18 @@ def as_arms(arms: Any, name: str = "arms") -> Tensor:
     return arms
 
 
+def is_tracked(values: Any) -> bool:
+    """Whether anything differentiates `values`. `requires_grad` tells only of the innermost transform."""
+    if not isinstance(values, Tensor):
+        return False
+    while not values.requires_grad and torch._C._functorch.is_functorch_wrapped_tensor(values):
+        values = torch._C._functorch.get_unwrapped(values)
+    return bool(values.requires_grad)
+
+
 def in_working_dtype(values: Tensor) -> Tensor:
     """Convert to float64. Arms that runs share stay shared."""
-    if values.requires_grad or values.dtype == torch.float64:
+    if values.dtype == torch.float64 or is_tracked(values):
         return values.double()
     return _stored(values).double().expand(values.shape)
 

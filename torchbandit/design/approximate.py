@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from torchbandit._options import choice, positive, whole
+from torchbandit._tensors import is_tracked
+from torchbandit.design.criteria import Criterion
 from torchbandit.design.gradients import differentiable_design
 from torchbandit.design.newton import solve_newton
-from torchbandit.design.problem import CriterionOption, Request
+from torchbandit.design.problem import CriterionOption, Problem, Request
 from torchbandit.design.softmax import solve_softmax
+from torchbandit.design.transforms import first_order, refuse_other_modes, untransformed
 from torchbandit.design.working_set import Budget, Solver, bound_support, solve
 
 SOLVERS = {
@@ -59,7 +62,8 @@ def optimal_design(
 ) -> Design:
     """The weights w that are best for M = regularization * I + information + sum_i w_i x_i x_i^T.
 
-    `value` and `weights` carry first derivatives to any argument that requires them.
+    `value` and `weights` carry first derivatives to any argument that requires them, by autograd or by
+    `torch.func` in reverse mode. Second derivatives, forward mode and `vmap` are errors.
 
     Args:
         arms: `[K, d]` or `[runs, K, d]`. Any other tensor argument may lead with `runs` too.
@@ -77,22 +81,34 @@ def optimal_design(
     chosen, tol = SOLVERS[choice("solver", solver, SOLVERS)], positive("tol", tol)
     max_steps = whole("max_steps", max_steps)
     deadline = time.monotonic() + (math.inf if time_limit is None else positive("time_limit", time_limit))
-    tracking = torch.is_grad_enabled()
+    inputs = (arms, regularization, information, targets)
+    refuse_other_modes(*inputs, mask)
+    # A user's criterion may hold parameters of its own.
+    tracking = torch.is_grad_enabled() and (callable(criterion) or any(map(is_tracked, inputs)))
+
+    def solve_and_thin(problem: Problem) -> tuple[Criterion, Tensor, Tensor]:
+        problem, weights, gap = solve(problem, chosen, tol, Budget(max_steps, deadline))
+        return problem.criterion, *bound_support(problem, weights, gap)
+
     with torch.inference_mode(False), torch.set_grad_enabled(tracking):
         request = Request.of(arms, regularization, criterion, mask, information, targets)
         ridge = request.regularization
         # Kiefer and Wolfowitz: with nothing added, the D-optimal design is G-optimal.
         plain_g = (
-            criterion == "G" and information is targets is None and not (ridge.any() or ridge.requires_grad)
+            criterion == "G"
+            and information is targets is None
+            and not (ridge.any() or is_tracked(regularization))
         )
         parts = []
         for problem in (replace(request, criterion="D") if plain_g else request).problems():
-            problem, weights, gap = solve(problem, chosen, tol, Budget(max_steps, deadline))
-            weights, gap = bound_support(problem, weights, gap)
-            weights, value = differentiable_design(problem, weights)
+            solved, weights, gap = untransformed(solve_and_thin, problem)
+            weights, value = differentiable_design(problem, solved, weights)
             value = 0 * value + problem.basis.rank * (1 + gap) if plain_g else value
             parts.append((weights, value, gap, problem.basis.rank))
-        design = Design(*(request.outward(list(column)) for column in zip(*parts, strict=True)))
+        weights, value, gap, rank = (request.outward(list(column)) for column in zip(*parts, strict=True))
+        if tracking:
+            weights, value = first_order(weights), first_order(value)
+        design = Design(weights, value, gap, rank)
     if not design.value.isfinite().all():
         raise ValueError("the criterion is not finite at this design; rescale the arms or add regularization")
     warn_if_unsolved(design.gap, tol)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchbandit._linalg import blocks, gram, identity
+from torchbandit._tensors import is_tracked
 from torchbandit.design.stacked import Stacked
 
 
@@ -40,9 +41,10 @@ class Basis(Stacked):
 
     def vectors(self, vectors: Tensor) -> Tensor:
         """Whiten `[n, m, d]` to `[n, m, r]`."""
-        whitened = vectors.detach() @ self.whitener
+        if not (torch.is_grad_enabled() and is_tracked(vectors)):
+            return vectors @ self.whitener
         # A change may leave the span, and only its orthogonal projection counts to first order.
-        return whitened + (vectors - vectors.detach()) @ self.projected if vectors.requires_grad else whitened
+        return vectors.detach() @ self.whitener + (vectors - vectors.detach()) @ self.projected
 
     def matrix(self, matrix: Tensor) -> Tensor:
         """Whiten `[n, d, d]` to `[n, r, r]`, with ones for unused coordinates to keep it invertible."""

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchbandit._linalg import identity, log_det, solve
+from torchbandit._tensors import is_tracked
 from torchbandit.design.basis import Basis
 from torchbandit.design.stacked import Stacked
 
@@ -71,9 +72,14 @@ class Criterion(Stacked, ABC):
         """The criterion for the next round; it changes only for the `unsolved` `[n]` problems."""
         return self
 
-    def differentiable(self, matrix: Tensor) -> Self:
-        """The criterion to differentiate at the optimum `matrix`, with its own inputs in the graph."""
+    def differentiable(self, solved: Self, matrix: Tensor) -> Self:
+        """The criterion as it was `solved` at the optimum `matrix`, with this one's inputs in the graph."""
         return self
+
+    def differentiable_gradient(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        """The gradient of `value` in the rows' weights `[n, m]`, in the graph of all that it depends on."""
+        slope = torch.func.grad(lambda matrix: self.value(matrix).sum())(matrix)
+        return (rows @ slope * rows).sum(-1)
 
     def swap_gains(self, matrix: Tensor, leaving: Tensor, entering: Tensor) -> Tensor:
         """For one problem, gains `[a, b]` that rank moves from `leaving` `[a, r]` to `entering` `[b, r]`.
@@ -98,6 +104,9 @@ class LogDet(Criterion):
 
     def sensitivity(self, matrix: Tensor) -> Tensor:
         return inverse_root(matrix)
+
+    def differentiable_gradient(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        return (solve(matrix, rows.mT) * rows.mT).sum(-2)
 
     def expansion(self, rows: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         root = inverse_root(matrix)
@@ -146,8 +155,11 @@ class Variance(Criterion):
         curvature = 2 * (scaled @ scaled.mT) * (pulls @ pulls.mT) - gradient[..., None] * gradient[:, None]
         return self.value(matrix), gradient, curvature
 
-    def differentiable(self, matrix: Tensor) -> Self:
-        if self.targets is None or self.shares is None or not self.targets.requires_grad:
+    def differentiable_gradient(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        return ((rows @ solve(matrix, self.points.mT)).square() * self._slopes(matrix)[:, None]).sum(-1)
+
+    def differentiable(self, solved: Self, matrix: Tensor) -> Self:
+        if self.targets is None or self.shares is None or not is_tracked(self.targets):
             return self
         return replace(self, points=self.basis.vectors(self.targets) * self.shares.sqrt()[..., None])
 

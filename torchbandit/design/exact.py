@@ -16,6 +16,7 @@ from torchbandit.design.exchange import efficient_rounding, exchange, informatio
 from torchbandit.design.problem import CriterionOption, Problem, Request
 from torchbandit.design.selection import repeats
 from torchbandit.design.ties import scramble_for
+from torchbandit.design.transforms import refuse_other_modes, untransformed
 from torchbandit.design.working_set import Budget, Solver, solve
 
 # Exchange finds a local optimum. Small problems get more starts, until about this much work is done.
@@ -58,6 +59,7 @@ def exact_design(
     `optimal_design`, for the weights `counts / trials`.
     """
     trials = whole("trials", trials, 1, 10**12)
+    refuse_other_modes(arms, regularization, cap, mask, information, targets)
     with torch.inference_mode(False), torch.no_grad():
         request = Request.of(arms, regularization, criterion, mask, information, targets)
         shape, device = request.mask.shape, request.mask.device
@@ -70,7 +72,7 @@ def exact_design(
             )
         parts: list[tuple[Tensor, Tensor, Tensor]] = []
         for problems in request.problems():
-            problems, weights, gap = _approximate(problems)
+            problems, weights, gap = untransformed(_approximate, problems)
             warn_if_unsolved(gap, 10 * _TOL)
             for run in range(len(weights)):
                 parts.append(_exact(problems[run : run + 1], weights[run], trials, caps[len(parts)]))

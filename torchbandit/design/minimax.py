@@ -83,13 +83,13 @@ class Minimax(Variance):
             sharpness=torch.where(unsolved, sharper, self.sharpness),
         )
 
-    def differentiable(self, matrix: Tensor) -> Self:
+    def differentiable(self, solved: Self, matrix: Tensor) -> Self:
         with torch.no_grad():
-            sharpness = torch.full_like(self.sharpness, _SHARPNESS_FOR_DERIVATIVES)
+            sharpness = torch.full_like(solved.sharpness, _SHARPNESS_FOR_DERIVATIVES)
             # Multipliers that leave each target's share as it is at this optimum.
-            log_multipliers = self._terms(matrix) - sharpness * self.variances(matrix).log()
-        points = self.basis.vectors(take_arms(self.targets, self.index))
-        return replace(self, points=points, log_multipliers=log_multipliers, sharpness=sharpness)
+            log_multipliers = solved._terms(matrix) - sharpness * solved.variances(matrix).log()
+        points = self.basis.vectors(take_arms(self.targets, solved.index))
+        return replace(solved, points=points, log_multipliers=log_multipliers, sharpness=sharpness)
 
     def swap_gains(self, matrix: Tensor, leaving: Tensor, entering: Tensor) -> Tensor:
         return Criterion.swap_gains(self, matrix, leaving, entering)
