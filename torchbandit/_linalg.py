@@ -27,6 +27,8 @@ def gram(arms: Tensor, weights: Tensor) -> Tensor:
     """sum_i w_i x_i x_i^T `[..., d, d]`, for arms `[..., K, d]` and weights `[..., K]`."""
     if arms.ndim == 2:
         return gram(arms[None], weights[None])[0]
+    if arms.nbytes <= _BLOCK_BYTES:
+        return (arms * weights.unsqueeze(-1)).mT @ arms
     total = arms.new_zeros(len(arms), arms.shape[-1], arms.shape[-1])
     for runs, rows in blocks(arms):
         block = arms[runs, rows]
@@ -38,6 +40,8 @@ def squared_norms(arms: Tensor, transform: Tensor) -> Tensor:
     """|x_i^T W|^2 `[..., K]`, for arms `[..., K, d]` and W `[..., d, m]`."""
     if arms.ndim == 2:
         return squared_norms(arms[None], transform[None])[0]
+    if arms.nbytes <= _BLOCK_BYTES:
+        return (arms @ transform).square_().sum(-1)
     norms = arms.new_empty(arms.shape[:-1])
     for runs, rows in blocks(arms):
         norms[runs, rows] = (arms[runs, rows] @ transform[runs]).square_().sum(-1)
@@ -53,14 +57,14 @@ def log_det(matrix: Tensor) -> Tensor:
     """log det A `[...]`, for positive definite A `[..., d, d]`."""
     if matrix.shape[-1] <= _LARGEST_LU:
         return torch.linalg.slogdet(matrix).logabsdet
-    return 2 * _cholesky(matrix).diagonal(0, -2, -1).log().sum(-1)
+    return 2 * cholesky(matrix).diagonal(0, -2, -1).log().sum(-1)
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """A^-1 B `[..., d, m]`, for positive definite A `[..., d, d]` and B `[..., d, m]`."""
     if matrix.shape[-1] <= _LARGEST_LU:
         return torch.linalg.solve_ex(matrix, right).result
-    return torch.cholesky_solve(right, _cholesky(matrix))
+    return torch.cholesky_solve(right, cholesky(matrix))
 
 
 def identity(like: Tensor) -> Tensor:
@@ -73,7 +77,7 @@ def take_arms(arms: Tensor, index: Tensor) -> Tensor:
     return arms.gather(-2, index.unsqueeze(-1).expand(*index.shape, arms.shape[-1]))
 
 
-def _cholesky(matrix: Tensor) -> Tensor:
+def cholesky(matrix: Tensor, *, upper: bool = False) -> Tensor:
     """NaN where a matrix is not definite, so that one bad trial step does not fail the whole stack."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    return factor.masked_fill(failed[..., None, None] > 0, torch.nan)
+    factor, failed = torch.linalg.cholesky_ex(matrix, upper=upper)
+    return factor.masked_fill(failed[..., None, None] > 0, torch.nan) if failed.any() else factor

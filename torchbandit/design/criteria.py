@@ -13,7 +13,7 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchbandit._linalg import identity, log_det, solve
+from torchbandit._linalg import cholesky, identity, log_det, solve
 from torchbandit._tensors import is_tracked
 from torchbandit.design.basis import Basis
 from torchbandit.design.stacked import Stacked
@@ -49,6 +49,10 @@ class Criterion(Stacked, ABC):
             "gradient; negate a cost, or add regularization if the matrix is singular"
         )
 
+    def gradient(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        """The gradient of `value` in the rows' weights, `[n, m]`."""
+        return _squared_rows(rows, self.sensitivity(matrix))
+
     def expansion(self, rows: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`value`, its gradient in the rows' weights `[n, m]`, and minus its Hessian `[n, m, m]`."""
         with torch.enable_grad():
@@ -77,7 +81,7 @@ class Criterion(Stacked, ABC):
         return self
 
     def differentiable_gradient(self, rows: Tensor, matrix: Tensor) -> Tensor:
-        """The gradient of `value` in the rows' weights `[n, m]`, in the graph of all that it depends on."""
+        """`gradient`, in the graph of all that it depends on."""
         slope = torch.func.grad(lambda matrix: self.value(matrix).sum())(matrix)
         return (rows @ slope * rows).sum(-1)
 
@@ -109,10 +113,10 @@ class LogDet(Criterion):
         return (solve(matrix, rows.mT) * rows.mT).sum(-2)
 
     def expansion(self, rows: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        root = inverse_root(matrix)
-        scaled = rows @ root
-        value = -2 * root.diagonal(0, -2, -1).log().sum(-1)
-        return value, scaled.square().sum(-1), (scaled @ scaled.mT).square_()
+        factor = cholesky(matrix, upper=True)
+        scaled = torch.linalg.solve_triangular(factor, rows, upper=True, left=False)
+        products, half = torch.bmm(scaled, scaled.mT), factor.diagonal(0, -2, -1).log().sum(-1)
+        return half + half, products.diagonal(0, -2, -1).clone(), products.mul_(products)
 
     def swap_gains(self, matrix: Tensor, leaving: Tensor, entering: Tensor) -> Tensor:
         out, cross, into = _products(leaving, entering, inverse_root(matrix)[0])
@@ -196,9 +200,17 @@ class Custom(Criterion):
 
 def inverse_root(matrix: Tensor) -> Tensor:
     """Upper triangular W with W W^T = M^-1; NaN for a problem whose M is not positive definite."""
-    factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
-    root = torch.linalg.solve_triangular(factor, identity(matrix), upper=True)
-    return root.masked_fill(failed[:, None, None] > 0, torch.nan)
+    return torch.linalg.solve_triangular(cholesky(matrix, upper=True), identity(matrix), upper=True)
+
+
+def leverages(rows: Tensor, matrix: Tensor) -> Tensor:
+    """x^T M^-1 x for each of the `rows`, `[n, m]`."""
+    return _squared_rows(rows, inverse_root(matrix))
+
+
+def _squared_rows(rows: Tensor, factor: Tensor) -> Tensor:
+    # Transposed, the long axis is innermost, which is quicker.
+    return torch.bmm(factor.mT, rows.mT).square_().sum(-2)
 
 
 def _products(leaving: Tensor, entering: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:

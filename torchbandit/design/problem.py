@@ -50,11 +50,17 @@ class Subproblem(Stacked):
 
     @classmethod
     def of(cls, problem: Problem, index: Tensor, valid: Tensor) -> "Subproblem":
-        return cls(problem.rows(index) * valid[..., None], valid, problem.prior, problem.criterion)
+        # Stored by columns, so that weighting them runs along memory.
+        columns = problem.rows(index).mT.contiguous() * valid.unsqueeze(1)
+        return cls(columns.mT, valid, problem.prior, problem.criterion)
 
     def matrix(self, weights: Tensor) -> Tensor:
         """The information matrix `[n, r, r]` of `weights` `[n, m]`."""
-        return torch.baddbmm(self.prior, self.rows.mT, weights[..., None] * self.rows)
+        return torch.baddbmm(self.prior, self.rows.mT * weights.unsqueeze(1), self.rows)
+
+    def gradient(self, weights: Tensor) -> Tensor:
+        """The criterion's gradient at `weights`, `[n, m]` each."""
+        return self.criterion.gradient(self.rows, self.matrix(weights))
 
 
 @dataclass(eq=False)

@@ -17,17 +17,18 @@ _POOL_FACTOR, _SCREENING_STEPS = 5, 12
 def first_working_set(problem: Problem, size: int) -> tuple[Tensor, Tensor, Tensor]:
     """About `size` arms `[n, m]`, their weights, and whether all arms were screened, `[n, 1]` bool."""
     index, valid = _spanning_arms(problem, _POOL_FACTOR * size)
-    complete = valid.sum(-1, keepdim=True) == problem.mask.sum(-1, keepdim=True)
-    pool, weights = Subproblem.of(problem, index, valid), valid.to(problem.prior.dtype)
-    weights /= weights.sum(-1, keepdim=True)
+    count = valid.sum(-1, keepdim=True)
+    complete = count == problem.mask.sum(-1, keepdim=True)
+    pool, weights = Subproblem.of(problem, index, valid), valid.to(problem.prior.dtype) / count
     # The largest powers at which the update does not oscillate are 2 for log det, and 1 for variances.
-    power = 1.5 if isinstance(problem.criterion, LogDet) else 0.5
+    # These are 3/2 and 1/2.
+    is_bold = isinstance(problem.criterion, LogDet)
     with problem.criterion.fast_mode():
         for _ in range(_SCREENING_STEPS):
-            gradient = (pool.rows @ problem.criterion.sensitivity(pool.matrix(weights))).square_().sum(-1)
-            ratio = gradient / (weights * gradient).sum(-1, keepdim=True)
-            weights = weights * ratio.nan_to_num_(1).clamp_(0.3, 10).pow_(power)
-            weights /= weights.sum(-1, keepdim=True)
+            gradient = pool.gradient(weights)
+            ratio = gradient.div_((weights * gradient).sum(-1, True)).nan_to_num_(1).clamp_(0.3, 10)
+            weights = (weights * ratio if is_bold else weights) * ratio.sqrt_()
+            weights.div_(weights.sum(-1, True))
     if weights.shape[-1] > size:
         heaviest = torch.zeros_like(valid).scatter_(-1, weights.topk(size).indices, True)
         valid = valid & (heaviest | _misses_a_direction(pool.matrix(heaviest.to(weights.dtype))))
@@ -48,6 +49,8 @@ def _spanning_arms(problem: Problem, size: int) -> tuple[Tensor, Tensor]:
     threshold = torch.full_like(problem.prior[:, :1, 0], -1e-30)
     for _ in range(problem.prior.shape[-1] + 1):
         index, valid = select(held, problem.scores(factor), threshold, size)
+        if size >= held.shape[-1]:  # These are all the arms.
+            break
         matrix = Subproblem.of(problem, index, valid).matrix(valid.to(factor.dtype))
         if not (lacking := _misses_a_direction(matrix)).any():
             break
@@ -58,4 +61,4 @@ def _spanning_arms(problem: Problem, size: int) -> tuple[Tensor, Tensor]:
 
 def _misses_a_direction(matrix: Tensor) -> Tensor:
     """`[n, 1]` bool. Whitened, the mean over all arms is the identity, so small means small."""
-    return torch.linalg.eigvalsh(matrix)[:, :1] < 1e-3
+    return torch.linalg.cholesky_ex(matrix.sub(identity(matrix), alpha=1e-3)).info.bool().unsqueeze(-1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbandit.design.criteria import inverse_root
+from torchbandit.design.criteria import leverages
 from torchbandit.design.problem import Subproblem
 
 
@@ -20,22 +20,27 @@ def drop_slack_arms(problem: Subproblem, weights: Tensor, tol: Tensor, allowance
     If no arm is a candidate, `weights` itself is returned.
     """
     matrix = problem.matrix(weights)
-    gradient = (problem.rows @ problem.criterion.sensitivity(matrix)).square().sum(-1)
+    gradient = problem.criterion.gradient(problem.rows, matrix)
     slack = 1 - gradient / (weights * gradient).sum(-1, keepdim=True)
     # At the optimum each arm has no weight or no slack; small weight beside clear slack marks the first.
     fading = (weights < 6 * slack * weights.amax(-1, keepdim=True)) & (slack > tol) & problem.valid
     if not fading.any():
         return weights
-    share = weights * (problem.rows @ inverse_root(matrix)).square().sum(-1)
+    share = weights * leverages(problem.rows, matrix)
     share, order = share.masked_fill(~fading, torch.inf).sort(-1)
     weights = weights.masked_fill(fading.scatter(-1, order, share.cumsum(-1) <= allowance), 0)
     return weights / weights.sum(-1, keepdim=True)
 
 
+def most_support(dim: int) -> int:
+    """The arms that any information matrix needs at most, by Caratheodory's theorem."""
+    return dim * (dim + 1) // 2 + 1
+
+
 def caratheodory(rows: Tensor, weights: Tensor) -> Tensor:
     """Weights `[n, m]` with the same information matrix, on at most r (r + 1) / 2 + 1 `rows` `[n, m, r]`."""
     dim = rows.shape[-1]
-    bound = dim * (dim + 1) // 2 + 1
+    bound = most_support(dim)
     if not (crowded := (weights > 0).sum(-1) > bound).any():
         return weights
     held, order = support_of(weights[crowded])

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchbandit.design.problem import Problem, Subproblem
 from torchbandit.design.selection import repeats, select
 from torchbandit.design.start import first_working_set, warm_start
-from torchbandit.design.support import caratheodory, drop_slack_arms, support_of
+from torchbandit.design.support import caratheodory, drop_slack_arms, most_support, support_of
 
 
 @dataclass(frozen=True)
@@ -92,10 +92,15 @@ def _improve(
 ) -> tuple[Subproblem, Tensor, Tensor]:
     """Solve roughly, drop slack arms, solve to `aim`, and once more if more arms could be dropped."""
     part = Subproblem.of(problem, index, weights > 0)
-    unsolved = slice(None) if aim.isfinite().all() else aim[:, 0].isfinite()
+    unsolved = aim[:, 0] < math.inf
+    is_all = bool(unsolved.all())
     for stage, tol in enumerate((3 * aim, aim, aim)):
         steps = budget.take(solver.steps)
-        weights[unsolved] = solver.improve(part[unsolved], weights[unsolved], tol[unsolved], steps)
+        if is_all:
+            weights = solver.improve(part, weights, tol, steps)
+        else:
+            improved = solver.improve(part[unsolved], weights[unsolved], tol[unsolved], steps)
+            weights = weights.index_put((unsolved,), improved)
         sparse = weights if stage == 2 else drop_slack_arms(part, weights, tol, allowance)
         if sparse is not weights:
             weights, order = support_of(sparse)
@@ -119,9 +124,10 @@ def _certify(
 @torch.no_grad()
 def bound_support(problem: Problem, weights: Tensor, gap: Tensor) -> tuple[Tensor, Tensor]:
     """`weights` `[n, K]` on no more arms than Caratheodory's theorem needs, certified afresh."""
+    if int(weights.count_nonzero(-1).max()) <= most_support(problem.prior.shape[-1]):
+        return weights, gap
     held, index = support_of(weights)
     support = Subproblem.of(problem, index, held > 0)
-    if (reduced := caratheodory(support.rows, held)) is held:
-        return weights, gap
+    reduced = caratheodory(support.rows, held)
     _, _, gap = _certify(problem, index, reduced, support.matrix(reduced))
     return weights.scatter_(-1, index, reduced), gap
