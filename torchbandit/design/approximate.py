@@ -20,8 +20,8 @@ from torchbandit.design.transforms import first_order, refuse_other_modes, untra
 from torchbandit.design.working_set import Budget, Solver, bound_support, solve
 
 SOLVERS = {
-    "autograd": Solver(solve_softmax, steps=1000, arms_per_dim=12),
-    "newton": Solver(solve_newton, steps=60, arms_per_dim=9),
+    "autograd": Solver(solve_softmax, steps=1000, arms_per_dim=12, gains_from_start=True),
+    "newton": Solver(solve_newton, steps=60, arms_per_dim=9, gains_from_start=False),
 }
 MAX_STEPS = 20_000
 

@@ -131,7 +131,7 @@ def rank_of(arms: Tensor, given: torch.dtype, mask: Tensor | None = None, *, rot
 
 
 def gram_root(arms: Tensor, weights: Tensor, matrix: Tensor | None = None) -> Tensor:
-    """R `[n, d, d]` with R^T R = sum_i w_i x_i x_i^T, which is `matrix`; accurate even if that is singular."""
+    """R `[n, d, d]` with R^T R = sum_i w_i x_i x_i^T, or `matrix`; accurate even where that is singular."""
     scale, unit = _unit_diagonal(gram(arms, weights) if matrix is None else matrix)
     if _is_above(unit, _WELL_CONDITIONED):
         return torch.linalg.cholesky(unit, upper=True) * scale[:, None]

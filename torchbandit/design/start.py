@@ -12,29 +12,45 @@ from torchbandit.design.selection import select
 from torchbandit.design.support import support_of
 
 _POOL_FACTOR, _SCREENING_STEPS = 5, 12
+# With momentum m, the update oscillates for log det from the power 2 (1 + m) on.
+_BOLD_STEPS, _BOLD_POWER, _MOMENTUM = 20, 2.5, 0.75
 
 
-def first_working_set(problem: Problem, size: int) -> tuple[Tensor, Tensor, Tensor]:
-    """About `size` arms `[n, m]`, their weights, and whether all arms were screened, `[n, 1]` bool."""
+def first_working_set(problem: Problem, size: int, *, bold: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """About `size` arms `[n, m]`, their weights, and whether all arms were screened, `[n, 1]` bool.
+
+    `bold` allows longer screening, with momentum, where it is cheaper than the solver's steps that it saves.
+    """
     index, valid = _spanning_arms(problem, _POOL_FACTOR * size)
     count = valid.sum(-1, keepdim=True)
     complete = count == problem.mask.sum(-1, keepdim=True)
     pool, weights = Subproblem.of(problem, index, valid), valid.to(problem.prior.dtype) / count
-    # The largest powers at which the update does not oscillate are 2 for log det, and 1 for variances.
-    # These are 3/2 and 1/2.
-    is_bold = isinstance(problem.criterion, LogDet)
+    is_crowded, is_log_det = weights.shape[-1] > size, isinstance(problem.criterion, LogDet)
+    # A step on one problem costs calls of torch. On a stack it costs arithmetic, and the pool has more.
+    bold = bold and is_crowded and is_log_det and len(weights) == 1
     with problem.criterion.fast_mode():
-        for _ in range(_SCREENING_STEPS):
-            gradient = pool.gradient(weights)
-            ratio = gradient.div_((weights * gradient).sum(-1, True)).nan_to_num_(1).clamp_(0.3, 10)
-            weights = (weights * ratio if is_bold else weights) * ratio.sqrt_()
-            weights.div_(weights.sum(-1, True))
-    if weights.shape[-1] > size:
+        # Without momentum, the largest powers that do not oscillate are 2 for log det, and 1 for variances.
+        plain = (_SCREENING_STEPS, 1.5 if is_log_det else 0.5, 0.0)
+        weights = _screen(pool, weights, *((_BOLD_STEPS, _BOLD_POWER, _MOMENTUM) if bold else plain))
+    if is_crowded:
         heaviest = torch.zeros_like(valid).scatter_(-1, weights.topk(size).indices, True)
         valid = valid & (heaviest | _misses_a_direction(pool.matrix(heaviest.to(weights.dtype))))
         weights, order = support_of(weights * valid)
         index = index.gather(-1, order)
-    return index, warm_start(weights, weights > 0, weights.new_full((len(weights),), 0.02)), complete
+    gap = weights.new_full((len(weights),), 0.003 if bold else 0.02)
+    return index, warm_start(weights, weights > 0, gap), complete
+
+
+def _screen(pool: Subproblem, weights: Tensor, steps: int, power: float, momentum: float) -> Tensor:
+    """Multiply each of the `weights` `[n, m]` by a `power` of its gradient over the mean, `steps` times."""
+    move = torch.zeros_like(weights)
+    for _ in range(steps):
+        gradient = pool.gradient(weights)
+        ratio = gradient.div_((weights * gradient).sum(-1, True)).nan_to_num_(1).clamp_(0.3, 10)
+        move = ratio.log_().mul_(power).add_(move, alpha=momentum)
+        weights = move.exp().mul_(weights)
+        weights.div_(weights.sum(-1, True))
+    return weights
 
 
 def warm_start(weights: Tensor, valid: Tensor, gap: Tensor) -> Tensor:

@@ -19,11 +19,15 @@ from torchbandit.design.support import caratheodory, drop_slack_arms, most_suppo
 
 @dataclass(frozen=True)
 class Solver:
-    """`improve` solves a subproblem, in at most `steps` a round; a round adds `arms_per_dim` * r arms."""
+    """`improve` solves a subproblem, in at most `steps` a round; a round adds `arms_per_dim` * r arms.
+
+    It `gains_from_start` if a closer start saves it many steps, which is not so for an interior-point method.
+    """
 
     improve: Callable[[Subproblem, Tensor, Tensor, Iterable[int]], Tensor]
     steps: int
     arms_per_dim: int
+    gains_from_start: bool
 
 
 @dataclass
@@ -50,7 +54,8 @@ def solve(problem: Problem, solver: Solver, tol: float, budget: Budget) -> tuple
     """Returns the problem with its final criterion, the best weights `[n, K]`, and their gap `[n]`."""
     extra = max(32, solver.arms_per_dim * problem.prior.shape[-1])
     copies = repeats(problem.arms, problem.mask, problem.basis.whitener)
-    index, weights, complete = first_working_set(replace(problem, mask=problem.mask & ~copies), extra)
+    distinct = replace(problem, mask=problem.mask & ~copies)
+    index, weights, complete = first_working_set(distinct, extra, bold=solver.gains_from_start)
     best, best_gap = weights.new_zeros(problem.mask.shape), weights.new_full((len(weights),), math.inf)
     unsolved = best_gap > tol
 
