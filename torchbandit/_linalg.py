@@ -12,6 +12,8 @@ _BLOCK_BYTES = 2 * 2**20
 # LU is the quickest to differentiate. But after torch.set_num_threads, MKL hangs on a stack of LU
 # problems from size 150 on.
 _LARGEST_LU = 128
+# Up to this many features, the time goes into calling torch, and a change of coordinates saves none.
+_NARROW = 32
 
 
 def blocks(arms: Tensor) -> Iterator[tuple[slice, slice]]:
@@ -53,6 +55,14 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
+def row_hashes(arms: Tensor, mix: Tensor) -> Tensor:
+    """x_i . `mix` `[runs, K]`, equal for equal arms. A matrix product would round each row by its place."""
+    hashes = arms.new_empty(arms.shape[:-1])
+    for runs, rows in blocks(arms):
+        hashes[runs, rows] = (arms[runs, rows] * mix[runs, None]).sum(-1)
+    return hashes
+
+
 def log_det(matrix: Tensor) -> Tensor:
     """log det A `[...]`, for positive definite A `[..., d, d]`."""
     if matrix.shape[-1] <= _LARGEST_LU:
@@ -70,6 +80,40 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
 def identity(like: Tensor) -> Tensor:
     """The identity whose size is the last axis of `like`."""
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def is_wide(count: int, dim: int) -> bool:
+    """Whether `count` vectors of `dim` numbers are cheaper to work with in coordinates of their span."""
+    return dim > max(count, _NARROW)
+
+
+def span_of(vectors: Tensor) -> Tensor:
+    """Orthonormal columns `[runs, d, K]` that span the `vectors` `[runs, K, d]`, or more than those."""
+    if len(vectors) > 1 and vectors.stride(0) == 0:
+        return span_of(vectors[:1]).expand(len(vectors), -1, -1)
+    return torch.linalg.qr(vectors.mT).Q  # type: ignore[no-any-return]
+
+
+def rotate(vectors: Tensor, span: Tensor) -> Tensor:
+    """`vectors` `[runs, K, d]` in the coordinates `span` `[runs, d, r]`. Equal ones stay exactly equal."""
+    rotated, plain = vectors @ span, vectors.detach()
+    mix = torch.arange(2, plain.shape[-1] + 2, dtype=plain.dtype, device=plain.device).log()
+    hashes = row_hashes(plain, mix.expand(len(plain), -1))
+    first = (hashes[:, None] == hashes[..., None]).byte().argmax(-1)
+    is_repeat = (take_arms(plain, first) == plain).all(-1, keepdim=True)
+    return take_arms(rotated, first).where(is_repeat, rotated).detach() + (rotated - rotated.detach())
+
+
+def in_own_span(arms: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Wide `arms` `[runs, K, d]` as `[runs, K, K]`, with the same inner products; and their `span_of`.
+
+    Other arms are returned as they are, with None. Arms that runs share stay shared.
+    """
+    if not is_wide(*arms.shape[-2:]):
+        return arms, None
+    span = span_of(arms)
+    distinct = slice(1 if arms.stride(0) == 0 else None)
+    return rotate(arms[distinct], span[distinct]).expand(len(arms), -1, -1), span
 
 
 def take_arms(arms: Tensor, index: Tensor) -> Tensor:

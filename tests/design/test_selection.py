@@ -1,6 +1,7 @@
 import pytest
 import torch
 
+import torchbandit as tb
 from torchbandit.design.selection import select
 
 
@@ -16,3 +17,9 @@ def test_keeps_what_is_held_and_adds_only_scores_above_the_threshold(seed):
     assert (held | wanted)[chosen].all()
     assert torch.equal((chosen & wanted).sum(-1), wanted.sum(-1).clamp_max(8))
     assert chosen.gather(-1, (scores * wanted).argmax(-1, keepdim=True))[wanted.any(-1)].all()
+
+
+@pytest.mark.parametrize(("num_arms", "dim"), [(30, 37), (96, 20), (44, 100), (26, 70)])
+def test_a_repeat_gets_no_weight_wherever_it_stands(num_arms, dim):
+    arms = tb.envs.sphere(num_arms, dim).arms
+    assert not tb.optimal_design(torch.cat([arms, arms[:7]])).weights[num_arms:].any()

@@ -16,6 +16,7 @@ from torchbandit.design.gradients import differentiable_design
 from torchbandit.design.newton import solve_newton
 from torchbandit.design.problem import CriterionOption, Problem, Request
 from torchbandit.design.softmax import solve_softmax
+from torchbandit.design.span import in_span
 from torchbandit.design.transforms import first_order, refuse_other_modes, untransformed
 from torchbandit.design.working_set import Budget, Solver, bound_support, solve
 
@@ -99,13 +100,13 @@ def optimal_design(
             and information is targets is None
             and not (ridge.any() or is_tracked(regularization))
         )
-        parts = []
-        for problem in (replace(request, criterion="D") if plain_g else request).problems():
+        request, parts = in_span(replace(request, criterion="D") if plain_g else request), []
+        for problem in request.problems():
             solved, weights, gap = untransformed(solve_and_thin, problem)
             weights, value = differentiable_design(problem, solved, weights)
             value = 0 * value + problem.basis.rank * (1 + gap) if plain_g else value
             parts.append((weights, value, gap, problem.basis.rank))
-        weights, value, gap, rank = (request.outward(list(column)) for column in zip(*parts, strict=True))
+        weights, value, gap, rank = request.outward(parts)
         if tracking:
             weights, value = first_order(weights), first_order(value)
         design = Design(weights, value, gap, rank)

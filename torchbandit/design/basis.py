@@ -118,10 +118,10 @@ def rank_of(arms: Tensor, given: torch.dtype, mask: Tensor | None = None, *, rot
     """The rank `[n]` of arms `[n, K, d]` in `mask` `[n, K]`, as a design judges it at the dtype `given`."""
     mask = torch.ones_like(arms[..., 0], dtype=torch.bool) if mask is None else mask
     resolution, shares = _resolution(arms, given, rotated), _shares(arms, mask)
-    is_wide = arms.shape[-2] <= arms.shape[-1]
-    root = arms * shares.sqrt()[..., None] if is_wide else gram_root(arms, shares)
+    has_few = arms.shape[-2] <= arms.shape[-1]
+    root = arms * shares.sqrt()[..., None] if has_few else gram_root(arms, shares)
     root = root / _scale(root.square().sum(-2), rotated)[:, None]
-    if is_wide:
+    if has_few:
         products = root @ root.mT
         products.diagonal(0, -2, -1).add_(~mask)
         if _is_above(products, _clear_level(resolution)):

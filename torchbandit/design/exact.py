@@ -15,6 +15,7 @@ from torchbandit.design.criteria import LogDet, Variance
 from torchbandit.design.exchange import efficient_rounding, exchange, information_of
 from torchbandit.design.problem import CriterionOption, Problem, Request
 from torchbandit.design.selection import repeats
+from torchbandit.design.span import in_span
 from torchbandit.design.ties import scramble_for
 from torchbandit.design.transforms import refuse_other_modes, untransformed
 from torchbandit.design.working_set import Budget, Solver, solve
@@ -61,7 +62,7 @@ def exact_design(
     trials = whole("trials", trials, 1, 10**12)
     refuse_other_modes(arms, regularization, cap, mask, information, targets)
     with torch.inference_mode(False), torch.no_grad():
-        request = Request.of(arms, regularization, criterion, mask, information, targets)
+        request = in_span(Request.of(arms, regularization, criterion, mask, information, targets))
         shape, device = request.mask.shape, request.mask.device
         caps = as_counts("cap", trials if cap is None else cap, shape, device, broadcast=True)
         caps = caps.clamp_max(trials) * request.mask
@@ -76,7 +77,7 @@ def exact_design(
             warn_if_unsolved(gap, 10 * _TOL)
             for run in range(len(weights)):
                 parts.append(_exact(problems[run : run + 1], weights[run], trials, caps[len(parts)]))
-    return ExactDesign(*(request.outward(list(column)) for column in zip(*parts, strict=True)))
+    return ExactDesign(*request.outward(parts))
 
 
 def _approximate(problems: Problem) -> tuple[Problem, Tensor, Tensor]:

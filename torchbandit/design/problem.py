@@ -1,6 +1,6 @@
 """Check what users pass, and pose it as whitened problems."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,7 +65,10 @@ class Subproblem(Stacked):
 
 @dataclass(eq=False)
 class Request:
-    """Checked arguments, each with a problems' axis. `leading` is the shape that the user gave it."""
+    """Checked arguments, each with a problems' axis. `leading` is the shape that the user gave it.
+
+    Arms that were rotated into their span have an `offset` `[n]`: what the other directions add to the value.
+    """
 
     leading: tuple[int, ...]
     given: torch.dtype
@@ -75,6 +78,7 @@ class Request:
     information: Tensor | None
     criterion: CriterionOption
     targets: Tensor | None
+    offset: Tensor | None = None
 
     @classmethod
     def of(
@@ -82,7 +86,6 @@ class Request:
     ) -> "Request":
         given = as_arms(arms)
         arms, device, (num_arms, dim) = in_working_dtype(given), given.device, given.shape[-2:]
-        require_memory(160 * dim**2, f"a design on {dim:,} features", "use fewer features")
         if not callable(criterion):
             choice("criterion", criterion, CRITERIA)
         if criterion not in ("I", "c", "G") and targets is not None:
@@ -129,19 +132,22 @@ class Request:
     def problems(self) -> Iterator[Problem]:
         """The problems in chunks, so that working memory does not grow with their number."""
         count, num_arms, dim = self.arms.shape
+        require_memory(160 * dim**2, f"a design on {dim:,} features", "use fewer features")
         working_set = min(num_arms, dim * (dim + 1) + 32)
         width = num_arms + (0 if self.targets is None else self.targets.shape[1])
         for part in chunks(count, 8 * (width * (dim + 4) + working_set**2 + 8 * dim**2)):
             arms, mask, ridge = self.arms[part], self.mask[part], self.regularization[part]
             information = None if self.information is None else self.information[part]
-            basis = find_basis(arms, mask, ridge, information, self.given)
+            basis = find_basis(arms, mask, ridge, information, self.given, rotated=self.offset is not None)
             prior = ridge[:, None, None] * identity(arms) + (0 if information is None else information)
             yield Problem(arms, mask, basis, basis.matrix(prior), self._criterion(part, basis))
 
-    def outward(self, parts: list[Tensor]) -> Tensor:
-        """Join the chunks' results, with the leading shape that the user gave."""
-        joined = parts[0] if len(parts) == 1 else torch.cat(parts)
-        return joined if self.leading else joined[0]
+    def outward(self, parts: Sequence[tuple[Tensor, ...]]) -> list[Tensor]:
+        """Join the chunks' results, of which the second is the value, with the user's leading shape."""
+        joined = [one[0] if len(one) == 1 else torch.cat(one) for one in zip(*parts, strict=True)]
+        if self.offset is not None:
+            joined[1] = joined[1] + self.offset
+        return joined if self.leading else [one[0] for one in joined]
 
     def _criterion(self, part: slice, basis: Basis) -> Criterion:
         if callable(self.criterion):

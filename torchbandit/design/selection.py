@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchbandit._linalg import matvec
+from torchbandit._linalg import matvec, row_hashes
 from torchbandit.design.ties import scramble_for
 
 
@@ -34,6 +34,6 @@ def select(held: Tensor, scores: Tensor, threshold: Tensor | float, extra: int) 
 
 def repeats(vectors: Tensor, mask: Tensor, whitener: Tensor) -> Tensor:
     """Which of `vectors` `[n, K, d]` in `mask` `[n, K]` repeat an earlier one there, judged by a hash."""
-    hashes = matvec(vectors.detach(), matvec(whitener, scramble_for(whitener).sqrt()))
+    hashes = row_hashes(vectors.detach(), matvec(whitener, scramble_for(whitener).sqrt()))
     hashes, order = hashes.masked_fill_(~mask, math.nan).sort(stable=True)
     return torch.zeros_like(mask).scatter_(-1, order[:, 1:], hashes[:, 1:] == hashes[:, :-1])

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchbandit._linalg import matvec
+from torchbandit._linalg import in_own_span, matvec
 from torchbandit._memory import require_memory
 from torchbandit._options import number, whole
 from torchbandit._random import make_generator
@@ -43,8 +43,9 @@ class Policy(Stateful, ABC):
         generator: the only source of randomness.
     """
 
-    unsaved: ClassVar[tuple[str, ...]] = ("arms", "_given_arms", "_leading")
+    unsaved: ClassVar[tuple[str, ...]] = ("arms", "_given_arms", "_leading", "_narrowed")
     _has_runs_axis: ClassVar[bool] = True
+    _narrowed: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, arms: Any, horizon: int, *, seed: int = 0) -> None:
         given = as_arms(arms).detach()
@@ -151,6 +152,16 @@ class Policy(Stateful, ABC):
     @property
     def _kind(self) -> str:
         return type(self).__name__
+
+    @property
+    def _points(self) -> Tensor:
+        """`arms`, in orthonormal coordinates of their span if features outnumber them: `[runs, K, d or K]`.
+
+        A ridge estimate gives the same means, widths and distances on these.
+        """
+        if self._narrowed is None or self._narrowed[0] is not self.arms:
+            self._narrowed = self.arms, in_own_span(self.arms)[0]
+        return self._narrowed[1]
 
     def _absorb(self, batch: Totals) -> None:
         """`observe`, for a checked batch `[..., K]`."""

@@ -14,7 +14,7 @@ from operator import add
 import torch
 from torch import Tensor
 
-from torchbandit._linalg import gram, matvec, take_arms
+from torchbandit._linalg import gram, in_own_span, is_wide, matvec, take_arms
 from torchbandit._memory import require_memory
 from torchbandit.models.hierarchical.grid import GRID_POINTS, GridPosterior
 from torchbandit.models.standard import snap, standardize
@@ -36,12 +36,15 @@ def fit(arms: Tensor, batches: Iterable[Totals]) -> GridPosterior:
     """A `Model`. It knows no time, so it pools the batches."""
     totals = reduce(add, batches)
     runs, num_arms, dim = arms.shape
+    width = num_arms if is_wide(num_arms, dim) else dim
     require_memory(
-        8 * runs * GRID_POINTS * dim * (2 * dim + 4 * GRID_POINTS),
+        8 * runs * GRID_POINTS * width * (2 * width + 4 * GRID_POINTS),
         f"the model of {runs:,} x {num_arms:,} arms with {dim:,} features",
         "use fewer runs or features",
     )
     features, slopes = standardize(arms)
+    # Once standardised, the prior has no preferred direction, so any orthonormal coordinates will do.
+    features, span = in_own_span(features)
     counts = totals.counts.to(arms.dtype)
     rewards, scatter, origin, unit, varied = _standard_rewards(totals)
     pulled = (counts > 0).sum(-1)
@@ -94,6 +97,7 @@ def fit(arms: Tensor, batches: Iterable[Totals]) -> GridPosterior:
         moments=moments,
         tau_squared=tau_squared,
         ridges=ridges,
+        span=span,
     )
 
 

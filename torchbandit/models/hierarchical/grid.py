@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,6 +35,8 @@ class GridPosterior(Posterior):
         eigenvalues, eigenvectors, moments: per tau, the centred Gram matrix, and the products of
             rewards and features in its basis, `[runs, G, ...]`.
         tau_squared, ridges: the grids, of tau^2 and of the prior precision of theta, `[runs, G]`.
+        span: if features outnumber arms, orthonormal columns `[runs, d, K]` that span them. Then all but
+            `slopes` are in its coordinates, with K for d.
     """
 
     features: Tensor
@@ -54,13 +57,18 @@ class GridPosterior(Posterior):
     moments: Tensor
     tau_squared: Tensor
     ridges: Tensor
+    span: Tensor | None
 
     def __getitem__(self, runs: slice | Tensor) -> "GridPosterior":
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        if shared := self.features.stride(0) == 0:  # Arms that runs share are not copied.
-            parts["features"] = self.unit
-        part = GridPosterior(**{name: values[runs] for name, values in parts.items()})
-        return replace(part, features=self.features[:1].expand(len(part.unit), -1, -1)) if shared else part
+        count = len(self.unit[runs])
+
+        def some(name: str) -> Any:
+            values = getattr(self, name)
+            if values is not None and name in ("features", "span") and values.stride(0) == 0:
+                return values[:1].expand(count, -1, -1)  # Arms that runs share are not copied.
+            return values if values is None else values[runs]
+
+        return GridPosterior(**{field.name: some(field.name) for field in fields(self)})
 
     def of_arms(self, arms: Tensor) -> "GridPosterior":
         """The same posterior, about the `arms` `[runs, C]` only."""
@@ -108,7 +116,7 @@ class GridPosterior(Posterior):
         self, count: int, generator: torch.Generator, width: Tensor | None = None
     ) -> Iterator[tuple[slice, Tensor]]:
         posterior = self if width is None else replace(self, squares=self.squares * width[:, None].square())
-        runs, num_arms, dim = posterior.features.shape
+        (runs, num_arms), dim = self.rewards.shape, self.slopes.shape[-1]
         draw_bytes = 8 * (num_arms + dim * dim)
         for some_runs in chunks(runs, count * draw_bytes, _CACHE_BYTES):
             part = posterior[some_runs]
@@ -121,6 +129,8 @@ class GridPosterior(Posterior):
                 degrees = part.degrees[:, None].expand(shape)
                 noise = part.noise(points) * (degrees / chi_square(degrees, generator)).sqrt()
                 shared = quick_normal((*shape, dim + 1), like, generator)
+                if part.span is not None:  # The draws are then those of the given coordinates.
+                    shared = torch.cat([shared[..., :-1] @ part.span, shared[..., -1:]], -1)
                 separate = quick_normal((*shape, num_arms), like, generator)
                 yield some_runs, part.draw(points, noise, shared, separate)
 

@@ -21,7 +21,8 @@ MOST_DRAWS = 10**8
 class HierarchicalGaussian:
     """The posterior of every arm's mean, with the noise and both effects' scales learned from `totals`.
 
-    Time is O(K d^2) and memory is linear in K. Nothing depends on the units or origins of the rewards
+    Time is O(K d min(K, d)) and memory is linear in K.
+    Nothing depends on the units or origins of the rewards
     or of a feature. Constant columns are ignored, so arms without features are `ones(K, 1)`.
 
     Args:
@@ -81,10 +82,15 @@ class HierarchicalGaussian:
         """Posterior mean and standard deviation of the reward per unit of each column, `[..., d]` each."""
         posterior = self._fit
         weights, variances = posterior.grid()
-        thetas = (variances * posterior.moments[:, :, None]) @ posterior.eigenvectors.mT
+        span = posterior.span
+        vectors = posterior.eigenvectors if span is None else span[:, None] @ posterior.eigenvectors
+        thetas = (variances * posterior.moments[:, :, None]) @ vectors.mT
         mean = (weights * thetas).sum((1, 2))
         noise = (posterior.squares / (posterior.degrees[:, None] - 2).clamp_min(1)).view_as(weights)
-        within = matvec(posterior.eigenvectors.square(), (weights * noise * variances).sum(-2)).sum(1)
+        within = matvec(vectors.square(), (weights * noise * variances).sum(-2)).sum(1)
+        if span is not None:  # Outside the span, theta keeps its prior.
+            prior = (weights * noise / posterior.ridges[:, None, :, None]).sum((1, 2))
+            within += prior * (1 - span.square().sum(-1)).clamp_min(0)
         between = (weights * (thetas - mean[:, None, None]).square()).sum((1, 2))
         factor = posterior.unit[:, None] * posterior.slopes
         return self._outward(factor * mean), self._outward(factor.abs() * (within + between).sqrt())

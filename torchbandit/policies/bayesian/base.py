@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchbandit._linalg import in_own_span, is_wide
 from torchbandit._options import choice
 from torchbandit._tensors import as_counts
 from torchbandit.models.hierarchical import fit as hierarchical
@@ -148,7 +149,7 @@ class BayesianPolicy(Policy):
         # Until there are pulls enough to see curves too, slopes are all that can be learned.
         covers = (issued.sum(-1) + size > 2 * curving) & self._posterior.is_local
         if not covers.all():
-            counts += widest(features, issued, size * ~covers, room, self.generator)
+            counts += widest(in_own_span(features)[0], issued, size * ~covers, room, self.generator)
         for row in (size * covers).nonzero()[:, 0].tolist():
             posterior = self._posterior[runs[row, None]]
             counts[row] += covering(posterior, int(size[row]), issued[row], room[row], self.generator)
@@ -189,6 +190,7 @@ class BayesianPolicy(Policy):
     def _unknowns(self) -> Tensor:
         """The coefficients to learn `[runs]`; without features, one per arm."""
         features = standardize(self.arms)[0]
+        features = features.mT if is_wide(*features.shape[-2:]) else features
         rank = torch.linalg.matrix_rank(features.mT @ features, rtol=1e-6, hermitian=True)
         num_arms = (self.capacity > 0).sum(-1)
         return torch.where(rank > 0, rank + 1, num_arms).minimum(num_arms).to(features.dtype)

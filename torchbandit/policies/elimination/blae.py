@@ -89,7 +89,7 @@ class BLAE(Policy):
         size = size.clamp_min(1)
         rate = self._rate()
         design = optimal_design(
-            self.arms, self.regularization / (rate * size), self.criterion, self.solver, mask=self.in_play
+            self._points, self.regularization / (rate * size), self.criterion, self.solver, mask=self.in_play
         )
         self.stats["design_gap"] = design.gap
         shares = rate[:, None] * design.weights + only(self.leader, 1 - rate, self.arms.shape[-2])
@@ -98,7 +98,11 @@ class BLAE(Policy):
 
     def update(self, batch: Totals) -> None:
         # This batch alone: earlier rewards chose its arms, so they would break Lemma 1.
-        estimate = Ridge(self.arms, batch.counts, batch.sums, self.regularization)
+        # A subclass's threshold may read the estimate in the arms' own coordinates.
+        is_ours = type(self).elimination_threshold is BLAE.elimination_threshold
+        estimate = Ridge(
+            self._points if is_ours else self.arms, batch.counts, batch.sums, self.regularization
+        )
         means = estimate.means()
         leader = best_among(means, self.in_play)
         threshold = self._per_run("elimination_threshold()", self.elimination_threshold(estimate))
@@ -123,7 +127,7 @@ class BLAE(Policy):
 
     def elimination_threshold(self, estimate: Ridge) -> Tensor:
         """How far `[runs]` an arm may trail the leader and stay, by the `estimate` of the latest batch."""
-        return self.width_scale * diameter(self.arms, estimate.whitener, self.in_play) * self._beta()
+        return self.width_scale * diameter(estimate.arms, estimate.whitener, self.in_play) * self._beta()
 
     def _per_run(self, name: str, values: Any) -> Tensor:
         """What a subclass's method returned, checked, `[runs]`."""

@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbandit._linalg import identity, squared_norms
 from torchbandit._options import choice, number
 from torchbandit.design.approximate import SOLVERS
 from torchbandit.design.basis import rank_of
@@ -67,7 +66,7 @@ class SoftBLAE(Policy):
         if not (self.noise_scale or self.theta_bound):
             raise ValueError("noise_scale and theta_bound are both 0, so every reward is 0; raise either")
         self.rank = rank_of(self.arms, self._given_arms.dtype).clamp_min(1).to(self.arms.dtype)
-        longest = squared_norms(self.arms, identity(self.arms).expand(len(self.arms), -1, -1)).amax(-1).sqrt()
+        longest = torch.linalg.vector_norm(self.arms, dim=-1).amax(-1)
         self.longest = longest.where(longest > 0, 1.0)
         self.estimates = torch.zeros_like(self.totals.sums)
         self.stats = {name: torch.zeros_like(self.rank) for name in _STATS}
@@ -139,7 +138,7 @@ class SoftBLAE(Policy):
 
     def _ridge(self, counts: Tensor, sums: Tensor | None = None) -> Ridge:
         sums = torch.zeros_like(self.estimates) if sums is None else sums
-        return Ridge(self.arms, counts, sums, self._regularization)
+        return Ridge(self._points, counts, sums, self._regularization)
 
     def _sizes(self) -> tuple[Tensor, Tensor]:
         """The most real pulls in the coming batch, and in the last that explores, `[runs]` each."""
