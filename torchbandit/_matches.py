@@ -32,6 +32,9 @@ class Match(ABC):
     def play(self) -> tuple[Tensor, Tensor]:
         """Play a batch in every unfinished run. Returns its size and its regret."""
 
+    def settle(self) -> None:  # noqa: B027
+        """Bring the policy up to date, before anyone looks at it."""
+
     @abstractmethod
     def simple_regret(self) -> Tensor: ...
 
@@ -63,15 +66,31 @@ class _WithFixedArms(Match):
         self._generator = make_generator(seed, "noise", device=env.means.device)
         self._gaps = env.means.amax(-1, keepdim=True) - env.means
         self.zeros = self._gaps.new_zeros(self._gaps.shape[:-1])
+        # For a batch of one pull, totals of every arm would cost many times what the pull does.
+        pull = env._single_pulls(self._generator) if isinstance(env, Environment) else None
+        pulls = policy._single_pulls() if pull and isinstance(policy, Policy) else None
+        self._in_short = (pulls, pull) if pulls and pull else None
+        self._ones, self._rounds = torch.ones_like(self.zeros, dtype=torch.int64), 0
+        self._gaps_by_run = self._gaps.reshape(self.zeros.numel(), 1, -1)
 
     @property
     def done(self) -> bool:
-        return self._policy.done
+        return self._rounds == self.horizon if self._in_short else self._policy.done
 
     def play(self) -> tuple[Tensor, Tensor]:
+        if self._in_short:
+            policy, pull = self._in_short
+            arm = policy.propose()
+            policy.observe(arm, pull(arm))
+            self._rounds += 1
+            return self._ones, self._gaps_by_run.gather(2, arm).view_as(self.zeros)
         counts = self._policy.propose()
         self._policy.observe(counts, *self._env.pull(counts, self._generator))
         return counts.sum(-1), (counts * self._gaps).sum(-1)
+
+    def settle(self) -> None:
+        if self._in_short:
+            self._in_short[0].settle()
 
     def simple_regret(self) -> Tensor:
         return self._gaps.gather(-1, self._policy.best[..., None])[..., 0]

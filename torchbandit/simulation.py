@@ -1,6 +1,7 @@
 """The one loop that plays a policy against an environment."""
 
 import time
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -80,6 +81,7 @@ def simulate(
     require_room(env, match.horizon, match.zeros.numel())
     record, loggers = _Record(match), list(loggers)
     with ExitStack() as finishers:
+        finishers.callback(match.settle)
         for logger in loggers:
             logger.start(record.result())
         for logger in reversed(loggers):
@@ -125,11 +127,14 @@ class _Record:
         self.regret_curve = self.regret.new_zeros(*leading, points)
         self.batch_curve = steps.new_zeros(*leading, points)
         self.seconds = 0.0
+        # In plain numbers, which are quicker: the grid, the points that all runs have reached, the batches.
+        self._points, self._reached, self._added = self.grid.tolist(), 0, 0
 
     def add(self, size: Tensor, cost: Tensor) -> bool:
         """Account for a batch's pulls and regret. Returns whether loggers should hear of it."""
-        rounds, batches = self.rounds + size, self.batches + (size > 0)
-        window = slice(self._points_reached(self.rounds.min()), self._points_reached(rounds.max()))
+        rounds, batches = self.rounds + size, self.batches + size.sign()
+        each = rounds.view(-1).tolist()
+        window = slice(self._reached, bisect_right(self._points, max(each)))
         if window.start < window.stop:
             # Pulls within a batch have no order, so regret is linear within it.
             into = self.grid[window] - self.rounds[..., None]
@@ -138,10 +143,12 @@ class _Record:
             self.regret_curve[..., window] = regret.where(inside, self.regret_curve[..., window])
             self.batch_curve[..., window] = batches[..., None].where(inside, self.batch_curve[..., window])
         self.rounds, self.regret, self.batches = rounds, self.regret + cost, batches
-        return window.start < window.stop or int(batches.max()) <= CURVE_POINTS
+        self._reached, self._added = bisect_right(self._points, min(each)), self._added + 1
+        return window.start < window.stop or self._added <= CURVE_POINTS
 
     def result(self) -> Result:
-        reached = self._points_reached(self.rounds.min())
+        self.match.settle()
+        reached = self._reached
         return Result(
             horizon=self.match.horizon,
             rounds=self.rounds,
@@ -154,6 +161,3 @@ class _Record:
             diagnostics=self.match.diagnostics(),
             seconds=self.seconds,
         )
-
-    def _points_reached(self, rounds: Tensor) -> int:
-        return int((self.grid <= rounds).sum())

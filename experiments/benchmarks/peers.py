@@ -44,3 +44,33 @@ def numpy_blae(arms: np.ndarray, means: np.ndarray, horizon: int, random: np.ran
         threshold = math.sqrt((squares[:, None] + squares - 2 * kernel).max()) * min(beta_1, beta_2)
         leader, active = active[estimates.argmax()], active[estimates.max() - estimates <= threshold]
     return regret + left * (means.max() - means[leader])
+
+
+def numpy_linucb(arms: np.ndarray, means: np.ndarray, noise: np.ndarray) -> float:
+    """The regret of one run with our defaults, a round for each entry of `noise`. A round costs O(K d)."""
+    inverse, variances = np.eye(arms.shape[1]), np.square(arms).sum(1)
+    estimates, pulls, gain = np.zeros(len(arms)), np.zeros(len(arms)), 2 * math.log(len(noise))
+    for error in noise.tolist():
+        arm = (estimates + (math.sqrt(gain) + 1) * np.sqrt(variances)).argmax()
+        reach = inverse @ arms[arm]
+        covariances = arms @ reach
+        spread = 1 + covariances[arm]
+        estimates += covariances * ((means[arm] + error - estimates[arm]) / spread)
+        variances -= covariances * covariances / spread
+        inverse -= reach[:, None] * (reach / spread)
+        gain += math.log(spread)
+        pulls[arm] += 1
+    return float(pulls @ (means.max() - means))
+
+
+def numpy_lints(arms: np.ndarray, means: np.ndarray, noise: np.ndarray, normals: np.ndarray) -> float:
+    """As `numpy_linucb`, for Thompson sampling with the standard `normals` `[rounds, d]`."""
+    inverse, moments, pulls = np.eye(arms.shape[1]), np.zeros(arms.shape[1]), np.zeros(len(arms))
+    for error, normal in zip(noise.tolist(), normals, strict=True):
+        arm = (arms @ (inverse @ moments + np.linalg.cholesky(inverse) @ normal)).argmax()
+        point = arms[arm]
+        reach = inverse @ point
+        inverse -= reach[:, None] * (reach / (1 + point @ reach))
+        moments += (means[arm] + error) * point
+        pulls[arm] += 1
+    return float(pulls @ (means.max() - means))

@@ -1,6 +1,7 @@
 """An environment: arms, their true means, and noise drawn per batch instead of per pull."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from torchbandit._linalg import matvec
 from torchbandit._options import choice, number
+from torchbandit._overrides import inherits
 from torchbandit._random import chi_square, normal
 from torchbandit._tensors import as_arms, as_counts, as_real, as_values, in_working_dtype, reject
 from torchbandit.models.totals import Totals
@@ -56,6 +58,26 @@ class Environment:
         sums, scatter = self.means.new_zeros(2, *counts.shape)
         sums[pulled], scatter[pulled] = self._draw(counts[pulled], self.means[pulled], generator)
         return sums, scatter
+
+    def _single_pulls(self, generator: torch.Generator) -> Callable[[Tensor], Tensor] | None:
+        """`pull` in short, with the same draws: from an arm in each run `[runs, 1, 1]` to its reward.
+
+        None where rewards have to be checked, since a subclass or an optimiser has a hand in them.
+        """
+        if isinstance(self.noise_scale, Tensor) or not inherits(self, Environment, ("pull", "_draw")):
+            return None
+        ones = torch.ones_like(self.means[..., 0]).view(-1, 1, 1)
+        shape, no_degrees = (len(ones), 1, self.means.shape[-1]), ones * 5e-4
+
+        def pull(arm: Tensor) -> Tensor:
+            means = self.means.reshape(shape).gather(2, arm)
+            if self.noise != "gaussian":
+                return self._draw(ones, means, generator)[0]
+            rewards = means.add_(normal(arm.shape, means, generator), alpha=self.noise_scale)
+            torch._standard_gamma(no_degrees, generator=generator)  # What `chi_square` takes of the stream.
+            return rewards
+
+        return pull
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_tracked": {}}  # A graph cannot be copied.

@@ -83,6 +83,17 @@ class Totals(Stateful):
         return Totals(self.counts[index], self.sums[index], self.scatter[index], self.degrees[index])
 
 
+def of_pulls(arms: Tensor, rewards: Tensor, num_arms: int) -> Totals:
+    """The totals `[runs, K]` of single pulls of `arms` `[runs, n]`, which gave `rewards` `[runs, n]`."""
+
+    def by_arm(values: Tensor) -> Tensor:
+        return values.new_zeros(len(arms), num_arms).scatter_add_(1, arms, values)
+
+    counts, sums = by_arm(torch.ones_like(arms)), by_arm(rewards)
+    deviations = rewards - sums.gather(1, arms) / counts.gather(1, arms)
+    return Totals(counts, sums, by_arm(deviations.square()), (counts - 1).clamp_min(0))
+
+
 def kept_apart(history: list[Totals], batch: Totals) -> list[Totals]:
     """`history`, then `batch`. The oldest are pooled, so memory does not grow with the horizon."""
     return [*history, batch] if len(history) < MOST_APART else [history[0] + history[1], *history[2:], batch]

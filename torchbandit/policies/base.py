@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
@@ -21,6 +21,17 @@ from torchbandit.policies.parts.allocation import cut
 def policy_bytes(num_arms: int, dim: int) -> int:
     """For one run: the totals, a batch, and the temporaries of pooling and of a ridge estimate."""
     return 200 * num_arms + 64 * dim**2
+
+
+class SinglePulls(Protocol):
+    """A policy's `propose` and `observe` for batches of one pull: arms and checked rewards `[runs, 1, 1]`."""
+
+    def propose(self) -> Tensor: ...
+
+    def observe(self, arm: Tensor, reward: Tensor) -> None: ...
+
+    def settle(self) -> None:
+        """Bring the policy's attributes to where its own `observe` would have."""
 
 
 class Policy(Stateful, ABC):
@@ -173,6 +184,10 @@ class Policy(Stateful, ABC):
             self.batch_index = self.batch_index + (size > 0)
             self._proposal = None
             self.update(batch)
+
+    def _single_pulls(self) -> SinglePulls | None:
+        """Offered by a fresh policy whose every batch will be one pull in each run."""
+        return None
 
     def _checked_plan(self) -> Tensor:
         name = f"{self._kind}.plan()"

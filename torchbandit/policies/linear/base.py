@@ -30,11 +30,11 @@ class RidgePolicy(Policy):
     def _estimate(self) -> Ridge:
         return pooled_ridge(self, self.regularization)
 
-    def _confidence_radius(self, estimate: Ridge, delta: float, theta_bound: float) -> Tensor:
-        """The radius `[runs]` of the confidence ellipsoid of Abbasi-Yadkori, Pal and Szepesvari (2011)."""
-        gain = estimate.log_det - self.arms.shape[-1] * math.log(self.regularization)
-        spread = (gain.clamp_min(0) - 2 * math.log(delta)).sqrt()
-        return self.noise_scale * spread + theta_bound * math.sqrt(self.regularization)
+    def _confidence_radius(self, log_det: Tensor, delta: float, theta_bound: float) -> Tensor:
+        """From log det V, the radius of the ellipsoid of Abbasi-Yadkori, Pal and Szepesvari (2011)."""
+        least = -2 * math.log(delta)
+        spread = (log_det + (least - self.arms.shape[-1] * math.log(self.regularization))).clamp_min_(least)
+        return spread.sqrt_().mul_(self.noise_scale).add_(theta_bound * math.sqrt(self.regularization))
 
 
 def geometric_schedule(

@@ -6,7 +6,10 @@ from typing import Any
 from torch import Tensor
 
 from torchbandit._random import normal
+from torchbandit.policies.base import SinglePulls
 from torchbandit.policies.linear.base import RidgePolicy, geometric_schedule
+from torchbandit.policies.linear.every_round import every_round
+from torchbandit.policies.linear.running import RunningDraws
 from torchbandit.policies.parts.thompson_counts import thompson_counts
 
 
@@ -43,3 +46,13 @@ class LinTS(RidgePolicy):
             return (estimate.theta[:, None] + self.noise_scale * errors) @ self.arms.mT
 
         return thompson_counts(self.schedule.size(self.rounds, self.batch_index), num_arms, draw)
+
+    def _single_pulls(self) -> SinglePulls | None:
+        shape = (len(self.arms), self.arms.shape[-1], 1)
+
+        def choose(estimate: RunningDraws) -> Tensor:
+            return (
+                estimate.draw(normal(shape, self.arms, self.generator), self.noise_scale).max(2, True).indices
+            )
+
+        return every_round(self, LinTS, self.schedule, RunningDraws, choose)

@@ -12,7 +12,10 @@ from torch import Tensor
 
 from torchbandit._linalg import take_arms
 from torchbandit._options import number
+from torchbandit.policies.base import SinglePulls
 from torchbandit.policies.linear.base import RidgePolicy, geometric_schedule
+from torchbandit.policies.linear.every_round import every_round
+from torchbandit.policies.linear.running import RunningBounds
 from torchbandit.policies.parts.allocation import growing_blocks
 from torchbandit.policies.parts.confidence import failure_chance
 
@@ -52,8 +55,7 @@ class LinUCB(RidgePolicy):
 
     def plan(self) -> Tensor:
         estimate = self._estimate()
-        radius = self.width_scale * self._confidence_radius(estimate, self.delta, self.theta_bound)
-        self.stats["radius"] = radius
+        radius = self._radius(estimate.log_det)
         means, variances, whitener = estimate.means(), estimate.widths().square(), estimate.whitener
         counts = torch.zeros_like(self.totals.counts)
         for block in growing_blocks(self.schedule.size(self.rounds, self.batch_index)):
@@ -62,6 +64,19 @@ class LinUCB(RidgePolicy):
             whitener, explained = _add_pulls(whitener, take_arms(self.arms, arm), block)
             variances = (variances - (explained @ self.arms.mT).squeeze(1).square_()).clamp_min_(0)
         return counts
+
+    def _single_pulls(self) -> SinglePulls | None:
+        def choose(estimate: RunningBounds) -> Tensor:
+            radius = self._radius(estimate.log_det)
+            return estimate.means.addcmul(radius, estimate.variances.sqrt()).max(2, True).indices
+
+        return every_round(self, LinUCB, self.schedule, RunningBounds, choose)
+
+    def _radius(self, log_det: Tensor) -> Tensor:
+        """The multiplier of the widths, in the shape of `log_det`. It is noted in `stats`."""
+        radius = self._confidence_radius(log_det, self.delta, self.theta_bound).mul_(self.width_scale)
+        self.stats["radius"] = radius.view(-1)
+        return radius
 
 
 def _add_pulls(whitener: Tensor, arm: Tensor, pulls: Tensor) -> tuple[Tensor, Tensor]:

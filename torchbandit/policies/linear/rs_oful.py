@@ -51,7 +51,7 @@ class RSOFUL(RidgePolicy):
         if self.radius == "official":
             radius, bonus_widths = self._official_radius(), self._official_widths(estimate, widths)
         else:
-            radius = self._confidence_radius(estimate, 1 / self.horizon, self.theta_bound)
+            radius = self._confidence_radius(estimate.log_det, 1 / self.horizon, self.theta_bound)
             bonus_widths = widths
         self.stats["radius"] = radius
         arm = (estimate.means() + radius[:, None] * bonus_widths).argmax(-1)
