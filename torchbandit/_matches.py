@@ -60,7 +60,7 @@ class _WithFixedArms(Match):
                 f"the policy has runs and arms {[*policy.active.shape]}, but the environment has "
                 f"{[*env.means.shape]}; build the policy on env.arms"
             )
-        if policy.rounds.any():
+        if policy.rounds.any() or getattr(policy, "_held", None) is not None:
             raise ValueError(_NOT_FRESH)
         self._policy, self._env, self.horizon = policy, env, policy.horizon
         self._generator = make_generator(seed, "noise", device=env.means.device)
@@ -107,7 +107,7 @@ class _WithContexts(Match):
         for policy in policies:
             if policy._fingerprint() != ours:
                 raise ValueError(f"the policy has {policy._fingerprint()}, but the environment has {ours}")
-            if policy.rounds:
+            if policy.rounds or policy._held:
                 raise ValueError(_NOT_FRESH)
             if policy.horizon != self.horizon:
                 raise ValueError("the runs' policies have different horizons; give them the same")

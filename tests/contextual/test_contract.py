@@ -212,3 +212,22 @@ def test_inference_mode_changes_nothing(name, tmp_path):
         taught(name).propose().save(tmp_path / "rule")
         found = tb.contextual.Rule.load(tmp_path / "rule").probabilities(contexts)
     assert torch.equal(found, taught(name).propose().probabilities(contexts))
+
+
+@every_policy
+@both_forms
+def test_a_batch_in_parts_is_one_batch_also_across_a_save(name, per_arm):
+    log, parted, resumed = uniform_log(60, per_arm), build(name), build(name, seed=9)
+    first = parted.propose()
+    for rows in (slice(0), slice(25), slice(25, 60)):
+        parted.observe(*(column[rows] for column in log), partial=True)
+    assert parted.propose() is first and parted.rounds == 0
+    with pytest.raises(ValueError, match="contexts must have shape"):
+        parted.observe(*uniform_log(5, not per_arm))
+    resumed.load_state_dict(parted.state_dict())
+    resumed.observe(*(column[:0] for column in log))
+    ours, theirs = resumed.propose(), taught(name, per_arm).propose()
+    assert ours.size == theirs.size and resumed.rounds == 60
+    assert torch.equal(ours.probabilities(log[0]), theirs.probabilities(log[0]))
+    with pytest.raises(ValueError, match="no rows"):
+        resumed.observe(*(column[:0] for column in log))

@@ -249,3 +249,25 @@ def test_halves_the_regret_of_random_play_on_an_easy_problem(build, device, name
     policy = build(arms, horizon, **training)
     assert (tb.simulate(policy, env).regret < 0.5 * horizon).all()
     assert policy.best.tolist() == [2, 2]
+
+
+@pytest.mark.parametrize(("runs", "has_scatter"), [(None, False), (2, True)])
+def test_a_batch_in_parts_is_one_batch_also_across_a_save(build, sphere, runs, has_scatter):
+    env = sphere(8, 3, runs=runs)
+    whole, parted = build(env.arms, 200), build(env.arms, 200)
+    counts = whole.propose()
+    parted.propose()
+    # Each arm's rewards are 0.5 above its level in one part and 0.5 below in the other: exact in floats.
+    halves, level = (counts + 1) // 2, (8 * env.means).round() / 8
+    whole.observe(2 * halves, 2 * halves * level, halves / 2 if has_scatter else None)
+
+    sums, scatter = halves * (level + 0.5), 0 * level if has_scatter else None
+    parted.observe(halves, sums, scatter, partial=True)
+    parted.observe(halves, sums.copy_(halves * (level - 0.5)), scatter, partial=True)
+    resumed = build(env.arms, 200, seed=99)
+    resumed.load_state_dict(parted.state_dict())
+    assert torch.equal(resumed.propose(), counts) and not resumed.rounds.any()
+    with pytest.raises(ValueError, match="fresh"):
+        tb.simulate(resumed, env)
+    resumed.observe(0 * counts, 0 * sums)
+    assert same(resumed.state_dict()["state"], whole.state_dict()["state"])

@@ -103,3 +103,16 @@ def test_bad_parts_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             OnFeatures(arms, 9, policy=policy, features=features)
+
+
+def test_a_batch_in_parts_is_one_batch():
+    env = tb.envs.sphere(8, 2, runs=2)
+    features = tb.models.PolynomialFeatures()
+    whole, parted = (
+        tb.policies.OnFeatures(env.arms, 5000, policy=tb.policies.BLAE, features=features) for _ in range(2)
+    )
+    counts = whole.propose()
+    whole.observe(counts, counts * env.means)
+    parted.observe(counts // 3, counts // 3 * env.means, partial=True)
+    parted.observe(counts - counts // 3, (counts - counts // 3) * env.means)
+    assert torch.equal(parted.propose(), whole.propose())

@@ -1,6 +1,7 @@
 """Check contexts and logs. Each error says where the bad entry is."""
 
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -33,6 +34,14 @@ class Rows:
 
     def __getitem__(self, index: Tensor | slice) -> "Rows":
         return Rows(self.inputs[index], self.actions[index], self.rewards[index], self.per_arm)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        if len(parts) == 1:
+            return parts[0]
+        columns = zip(*((part.inputs, part.actions, part.rewards) for part in parts), strict=True)
+        inputs, actions, rewards = map(torch.cat, columns)
+        return cls(inputs, actions, rewards, parts[0].per_arm)
 
     @property
     def heads(self) -> Tensor:

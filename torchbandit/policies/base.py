@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, Protocol
 
 import torch
@@ -55,6 +57,9 @@ class Policy(Stateful, ABC):
     """
 
     unsaved: ClassVar[tuple[str, ...]] = ("arms", "_given_arms", "_leading", "_narrowed")
+    state_upgrades: ClassVar[tuple[Callable[[State], None], ...]] = (
+        lambda state: state.update(_held=None, _held_has_scatter=False),
+    )
     _has_runs_axis: ClassVar[bool] = True
     _narrowed: tuple[Tensor, Tensor] | None = None
 
@@ -77,6 +82,9 @@ class Policy(Stateful, ABC):
         self.in_play = torch.ones(shape, dtype=torch.bool, device=device)
         self.stats: dict[str, Tensor] = {}
         self._proposal: Tensor | None = None
+        # The parts of the open batch so far, `[..., K]`.
+        self._held: Totals | None = None
+        self._held_has_scatter = False
 
     @abstractmethod
     def plan(self) -> Tensor:
@@ -122,21 +130,35 @@ class Policy(Stateful, ABC):
         return {name: self._outward(value.expand(shape)) for name, value in figures.items()}
 
     def propose(self) -> Tensor:
-        """The next batch, `[..., K]` int64. The same until `observe`; zeros for a finished run."""
+        """The next batch, `[..., K]` int64. The same until that ends; zeros for a finished run."""
         if self._proposal is None:
             self._proposal = torch.zeros_like(self.totals.counts) if self.done else self._checked_plan()
         return self._outward(self._proposal)
 
-    def observe(self, counts: Any, sums: Any, scatter: Any = None) -> None:
+    def observe(self, counts: Any, sums: Any, scatter: Any = None, *, partial: bool = False) -> None:
         """End the batch with what was really played, `[..., K]` each.
 
         Args:
             counts: pulls per arm, which may differ from the proposal.
             sums: each arm's sum of rewards.
-            scatter: each arm's sum of squared deviations from its mean in this batch.
+            scatter: each arm's sum of squared deviations from its mean, among the rewards of this call.
+            partial: more of this batch is to come. The results are held, and nothing else changes, until
+                a call without it ends the batch in all runs. That call may bring no pulls.
         """
         shape = (*self._leading, self.arms.shape[-2])
-        self._absorb(Totals.of(counts, sums, scatter, shape=shape, device=self.arms.device))
+        batch = Totals.of(counts, sums, scatter, shape=shape, device=self.arms.device)
+        has_scatter = scatter is not None or self._held_has_scatter
+        if self._held is not None:
+            batch = self._held + batch
+        if partial:
+            # A copy, since the caller may fill the same arrays with the next part.
+            self._held, self._held_has_scatter = replace(batch, sums=batch.sums.clone()), has_scatter
+            return
+        if self._held is not None and not has_scatter:
+            # How the parts differ shows some scatter, but one call would not have.
+            batch = Totals(batch.counts, batch.sums, torch.zeros_like(batch.sums), 0 * batch.counts)
+        self._held, self._held_has_scatter = None, False
+        self._absorb(batch)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values that resume this policy exactly, on the same arms."""
@@ -158,7 +180,9 @@ class Policy(Stateful, ABC):
             raise ValueError(f"this state was saved for other arms, of shape {theirs['shape']}; pass those")
 
     def _prepare_for(self, saved: State) -> None:
-        self._proposal = torch.zeros_like(self.totals.counts)  # The shape that a saved one must have.
+        # The shapes that saved ones must have.
+        self._proposal = torch.zeros_like(self.totals.counts)
+        self._held = Totals.zeros((*self._leading, self.arms.shape[-2]), self.arms.device)
 
     @property
     def _kind(self) -> str:

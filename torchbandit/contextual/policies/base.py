@@ -12,7 +12,7 @@ from torch import Tensor
 from torchbandit._options import number, whole
 from torchbandit._restore import load_policy, saved_policy
 from torchbandit._state import Stateful
-from torchbandit._tensors import working_dtype
+from torchbandit._tensors import as_real, working_dtype
 from torchbandit.contextual.inputs import Rows, as_available, as_contexts, as_log, is_frame
 from torchbandit.contextual.marks import with_marks_of
 from torchbandit.contextual.models.base import Model, Parts, exceeds_rounding
@@ -47,6 +47,7 @@ class Policy(Stateful, ABC):
     """
 
     unsaved: ClassVar[tuple[str, ...]] = ("_rule", "_encoding", "_device", "_network")
+    state_upgrades = (lambda state: state.update(_held=[]),)
 
     def __init__(
         self,
@@ -76,6 +77,8 @@ class Policy(Stateful, ABC):
         self._per_arm: bool | None = None
         # All that is kept of the log. Its tensors are replaced, never changed, since rules share them.
         self._memory: Parts = {"marks": torch.zeros(0, dtype=torch.int64, device=self._device)}
+        # The parts of the open batch so far, as the fields of `Rows`.
+        self._held: list[dict[str, Any]] = []
         self._stats: dict[str, float] = {}
         # The latest rule, and the rounds that it had seen.
         self._rule: Rule | None = None
@@ -88,7 +91,7 @@ class Policy(Stateful, ABC):
 
     @torch.inference_mode(False)  # A server may have it on, and a fit needs gradients.
     def propose(self) -> Rule:
-        """The rule for the next batch. The same until `observe`; this is where a model is fitted."""
+        """The rule for the next batch. The same until that ends; this is where a model is fitted."""
         if self._rule is None or self._rule_rounds != self.rounds:
             model, way, width = (self._rewards_differ() and self._fit()) or (None, "greedy", 0.0)
             rounds, batch_index = torch.tensor([self.rounds, self._batch_index], device="cpu")
@@ -100,7 +103,16 @@ class Policy(Stateful, ABC):
             self._rule, self._rule_rounds = rule, self.rounds
         return self._rule
 
-    def observe(self, contexts: Any, actions: Any, rewards: Any, chances: Any, available: Any = None) -> None:
+    def observe(
+        self,
+        contexts: Any,
+        actions: Any,
+        rewards: Any,
+        chances: Any,
+        available: Any = None,
+        *,
+        partial: bool = False,
+    ) -> None:
         """End the batch with a log of any length, whoever chose its actions. Bad input changes nothing.
 
         Args:
@@ -108,16 +120,23 @@ class Policy(Stateful, ABC):
             actions, rewards: the arm played in each round and what it gave, `[n]` each.
             chances: the chance that each action had, `[n]`. They are checked; a model of rewards needs none.
             available: the arms that could be chosen in each round, `[n, K]`.
+            partial: more of this batch is to come. The rows are held, and nothing else changes, until a
+                call without it ends the batch. A part may be empty, if the batch is not.
         """
         encoding = self._encoding
         if encoding is None and is_frame(contexts):
             from torchbandit.contextual.encoding import by_names
 
             encoding = by_names(contexts)
-        checked = as_contexts(contexts, self._num_arms, self._dim, per_arm=self._per_arm, encoding=encoding)
-        allowed = as_available(available, checked.shape[0], self._num_arms, self._device)
-        self._absorb(as_log(checked, actions, rewards, chances, allowed, encoding)[0])
-        self._encoding = encoding
+        parts = [*self._held]
+        per_arm = parts[0]["per_arm"] if parts else self._per_arm
+        checked = as_contexts(contexts, self._num_arms, self._dim, per_arm=per_arm, encoding=encoding)
+        if checked.shape[0] or not (partial or parts) or as_real("rewards", rewards).numel():
+            allowed = as_available(available, checked.shape[0], self._num_arms, self._device)
+            parts.append(vars(as_log(checked, actions, rewards, chances, allowed, encoding)[0]))
+        if not partial:
+            self._absorb(Rows.joined([Rows(**part) for part in parts]))
+        self._held, self._encoding = parts if partial else [], encoding
 
     def diagnostics(self) -> dict[str, Tensor]:
         """Named figures of the latest fit, for loggers."""
