@@ -18,7 +18,7 @@ from torchbandit.study.intake.setting_up import set_up
 from torchbandit.study.judging import assess
 from torchbandit.study.ledger import store
 from torchbandit.study.ledger.candidates import Candidates, sheet_name
-from torchbandit.study.ledger.facts import Facts
+from torchbandit.study.ledger.facts import Facts, joined
 from torchbandit.study.ledger.settings import checked_settings, counted
 from torchbandit.study.ledger.shares import checked_size
 from torchbandit.study.output import sheets
@@ -257,7 +257,7 @@ class Study:
                 stored.add_results(rows)
                 for extra in news.extras:
                     stored.add_extra(extra)
-                facts = replace(stored.with_new_steps(facts), results=np.concatenate([facts.results, rows]))
+                facts = replace(stored.with_new_steps(facts), results=joined(facts.results, rows))
         tell_of_results(news, facts)
         return int(np.count_nonzero(rows["count"]))
 

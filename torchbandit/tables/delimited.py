@@ -10,6 +10,7 @@ from itertools import islice
 
 from torchbandit.tables.cells import Grid, gather, require_size
 from torchbandit.tables.numbers import read_number
+from torchbandit.tables.unquoted import read_unquoted
 
 # On a tie the earlier wins, since commas also turn up inside numbers.
 _SEPARATORS = "\t;|,"
@@ -40,7 +41,8 @@ def read_delimited(
         text, separator = text[declared.end() :], declared[1]
     else:
         separator = _find_separator(text[:_SAMPLE], decimal)
-    return gather(source, _rows(source, text, separator)), separator
+    grid = read_unquoted(source, text, separator) or gather(source, _rows(source, text, separator))
+    return grid, separator
 
 
 def _decode(source: str, data: bytes, encoding: str | None, notes: list[str]) -> str:

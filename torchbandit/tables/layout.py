@@ -85,6 +85,8 @@ def _as_table(
 ) -> Table:
     names = column_names(grid.cells[header]) if header else np.full(grid.cells.shape[1], "", object)
     table = Table(source, {}, rows + 1, has_header=bool(header), notes=notes, exact=grid.exact)
+    # Usually no row is left out in between, and then a column need not be copied.
+    span = slice(rows[0], rows[-1] + 1) if len(rows) and rows[-1] - rows[0] + 1 == len(rows) else rows
     for place in places.tolist():
         name = " ".join(names[place].split())
         if not name or place in numbered:
@@ -94,7 +96,7 @@ def _as_table(
                 f"{source}, row {header[-1] + 1}: two columns are called {shown(name)}; "
                 "rename one, or set `header_row` if this is not the header"
             )
-        table.columns[name] = grid.cells[rows, place]
+        table.columns[name] = grid.cells[span, place]
         if place in copies:
             table.merged[name] = copies[place] + 1
         if grid.money.get(place, -1) >= rows[0]:

@@ -3,16 +3,16 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable
 from contextlib import suppress
-from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "-", "--", "\u2013", "\u2014"})
 _PLAIN = re.compile(r"[+-]?(?:[0-9]+(\.[0-9]*)?|(\.[0-9]+))(?:[eE][+-]?[0-9]+)?")
-_WITHOUT_PLAIN_SIGNS = str.maketrans("", "", "0123456789.+-eE")
+_DIGIT, _FOREIGN = 1, 2
+_KINDS = np.full(128, _FOREIGN, np.uint8)
+_KINDS[[*b"0123456789"]], _KINDS[[*b".+-eE"]] = _DIGIT, 0
 _DECORATED = re.compile(r"([+-]?)(?:[$€£¥] ?)?([+-]?)([0-9.,' ]*[0-9]\.?)([eE][+-]?[0-9]+)? ?(%|[$€£¥])?")
 _UNCLEAR = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
 # Groups of three, or India's groups of two before the last three.
@@ -52,19 +52,12 @@ def read_numbers(cells: np.ndarray) -> np.ndarray:
     readings = np.zeros(len(cells), [("value", float), ("mark", "U1"), ("unclear", bool), ("percent", bool)])
     readings["value"] = np.nan
 
-    def each(method: Callable[..., Any], *arguments: Any) -> np.ndarray:
-        return np.fromiter(map(method, cells.tolist(), *map(repeat, arguments)), object, len(cells))
-
     # Most cells are plain and need no more than `float`, apart from the likes of 1.234.
-    quick = each(str.strip, "+-.eE") != ""
-    if "".join(cells.tolist()).translate(_WITHOUT_PLAIN_SIGNS):
-        quick &= each(str.translate, _WITHOUT_PLAIN_SIGNS) == ""
+    quick, decimals = _look_plain(cells.tolist())
     with suppress(ValueError):
         readings["value"][quick] = cells[quick].astype(float)
-    points = each(str.find, ".").astype(int)
-    readings["mark"][points >= 0] = "."
-    doubtful = (points >= 0) & (each(len).astype(int) - points == 4) & (abs(readings["value"]) < 1000)
-    quick &= np.isfinite(readings["value"]) & ~doubtful
+    readings["mark"][decimals >= 0] = "."
+    quick &= np.isfinite(readings["value"]) & ~((decimals == 3) & (abs(readings["value"]) < 1000))
     slow = [tuple(read_number(cell) or Reading(math.nan)) for cell in cells[~quick]]
     readings[~quick] = np.array(slow, readings.dtype)
     return readings
@@ -72,6 +65,21 @@ def read_numbers(cells: np.ndarray) -> np.ndarray:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
+
+
+def _look_plain(cells: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells hold a digit and only the signs of plain numbers; the characters after a point, or -1."""
+    # A byte for each character, and one to end each cell.
+    codes = np.frombuffer(" ".join([*cells, ""]).encode("ascii", "replace"), np.uint8)
+    ends = np.flatnonzero(codes == ord(" "))
+    if len(ends) > len(cells):
+        ends = np.fromiter(map(len, cells), int, len(cells)).cumsum() + np.arange(len(cells))
+    kinds, decimals = _KINDS[codes], np.full(len(cells), -1)
+    kinds[ends] = 0
+    points = np.flatnonzero(codes == ord("."))
+    owners = ends.searchsorted(points)
+    decimals[owners] = ends[owners] - points - 1
+    return np.bitwise_or.reduceat(kinds, np.append(0, ends + 1)[:-1]) == _DIGIT, decimals
 
 
 def _read_decorated(cell: str) -> Reading | None:

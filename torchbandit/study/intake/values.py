@@ -34,7 +34,7 @@ def whole_numbers(table: Table, name: str, low: int) -> np.ndarray:
     cells = table.columns[name].tolist()
     digits = "".join(cells)
     # A million trial numbers all differ, which is the slowest case for the general reader.
-    if digits.isascii() and digits.isdigit() and all(cells) and max(map(len, cells)) < 16:
+    if digits.isascii() and digits.encode().isdigit() and all(cells) and max(map(len, cells)) < 16:
         values = np.fromiter(map(float, cells), float, len(cells))
     else:
         values = table.numbers(name, missing=NO_VALUE, whole=True)

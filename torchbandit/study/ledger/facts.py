@@ -35,6 +35,8 @@ RESULT = np.dtype(
         ("side", "i1"),  # -1 if it lies below its mean, as <0.1 does; 1 if above; otherwise 0
     ]
 )
+# As plain bytes, rows are copied whole instead of field by field.
+_RAW = np.dtype((np.void, RESULT.itemsize))
 SIGNS = ("", ">", "<")  # By side.
 # What one row says of another outcome, in the same terms. Studies store these bytes.
 MEASURE = np.dtype([("count", "<i8"), ("mean", "<f8"), ("sd", "<f8"), ("successes", "?"), ("side", "i1")])
@@ -100,7 +102,10 @@ class Batch:
                 "use `counts`"
             )
         keys = np.random.PCG64([seed, self.number]).random_raw(self.size)
-        return np.repeat(self.candidates, self.counts)[keys.argsort(kind="stable")]
+        order = keys.argsort()
+        if not np.diff(keys[order]).all():  # The stable sort is much slower, and only equal keys need it.
+            order = keys.argsort(kind="stable")
+        return np.repeat(self.candidates, self.counts)[order]
 
 
 @dataclass(frozen=True)
@@ -162,12 +167,12 @@ class Facts:
 
     @cached_property
     def current(self) -> np.ndarray:
-        return self.results.take(self.current_rows)
+        return _rows_of(self.results, self.current_rows)
 
     @cached_property
     def observed(self) -> np.ndarray:
         """The current results that have a value."""
-        return self.current.compress(~np.isnan(self.current["mean"]))
+        return _rows_of(self.current, np.flatnonzero(~np.isnan(self.current["mean"])))
 
     @cached_property
     def trials_left(self) -> int:
@@ -314,3 +319,13 @@ def zero_or_one(rows: np.ndarray) -> np.ndarray:
     implied = np.sqrt((mean * (1 - mean)).clip(0))
     fits = (0.95 * implied <= sd) & (sd <= 1.05 * implied * np.sqrt(count / (count - 1).clip(1)))
     return np.where(np.isnan(sd) | (count == 1), plain, fits & (mean >= 0) & (mean <= 1))
+
+
+def joined(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """Two arrays of `RESULT` as one."""
+    return np.concatenate([earlier.view(_RAW), later.view(_RAW)]).view(RESULT) if len(earlier) else later
+
+
+def _rows_of(results: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """`results[index]`. Usually that is all of them, and then it is no copy."""
+    return results if np.array_equal(index, np.arange(len(results))) else results.take(index)
