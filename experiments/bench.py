@@ -12,7 +12,7 @@ from experiments.runner.command import guarded
 from torchbandit._flags import Parser
 from torchbandit._options import choice
 
-PARTS = ("design", "blae", "planner", "study", "model", "contexts")
+PARTS = ("design", "blae", "planner", "rounds", "wide", "study", "record", "model", "contexts", "devices")
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -36,8 +36,9 @@ def bench(parts: Sequence[str], output: Path) -> None:
     rows = []
     for part in parts:
         for case, target, measured, met in import_module(f"experiments.benchmarks.{part}").measure():
-            rows.append([case, target, measured, "yes" if met else "no"])
-            print(f"{case}: {measured} (target: {target}; {'met' if met else 'MISSED'})", flush=True)
+            rows.append([case, target, measured, "" if met is None else "yes" if met else "no"])
+            verdict = "" if met is None else f" (target: {target}; {'met' if met else 'MISSED'})"
+            print(f"{case}: {measured}{verdict}", flush=True)
             output.write_text(table(["case", "target", "measured", "met"], rows) + "\n", encoding="utf-8")
     print(f"Table: {output}")
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,24 +17,58 @@ _INSTANCES = 10
 
 def measure() -> Iterator[Row]:
     many = tb.envs.uniform(400, 10, runs=100).arms
-    some = many[:_INSTANCES]
-    cvxpy_design(some[0].numpy())
-    peer, newton, autograd, together = seconds(
-        lambda: [cvxpy_design(arms.numpy()) for arms in some],
-        lambda: [tb.optimal_design(arms, solver="newton", tol=1e-6) for arms in some],
-        lambda: [tb.optimal_design(arms) for arms in some],
-        lambda: tb.optimal_design(many),
+    cvxpy_design(many[0].numpy())
+    # Each instance's times of the peer and of the two solvers, `[instances, 3]`.
+    times = np.array(
+        [
+            seconds(
+                partial(cvxpy_design, arms.numpy()),
+                partial(tb.optimal_design, arms, solver="newton", tol=1e-6),
+                partial(tb.optimal_design, arms),
+                repeats=7,
+            )
+            for arms in many[:_INSTANCES]
+        ]
+    )
+    for case, ours, target in (
+        ("`newton`, gap 1e-6", times[:, 1], 8),
+        ("`autograd`, gap 1e-3", times[:, 2], 5),
+    ):
+        low, ratio, high = np.quantile(times[:, 0] / ours, [0, 0.5, 1])
+        each = f"{1e3 * np.median(ours):.1f} ms against {1e3 * np.median(times[:, 0]):.0f} ms"
+        measured = f"{ratio:.1f}x ({each}; from {low:.1f}x to {high:.1f}x)"
+        yield f"K=400, d=10: {case}", f"{target}x faster than CVXPY", measured, ratio >= target
+
+    peer, together = seconds(
+        lambda: [cvxpy_design(arms.numpy()) for arms in many[:_INSTANCES]],
+        partial(tb.optimal_design, many),
         repeats=5,
     )
-    peer /= _INSTANCES
-    for case, ours, target in (
-        ("`newton`, gap 1e-6", newton / _INSTANCES, 5),
-        ("`autograd`, gap 1e-3", autograd / _INSTANCES, 2),
-        ("`autograd`, 100 problems at once", together / len(many), 10),
-    ):
-        measured = f"{peer / ours:.1f}x ({1e3 * ours:.1f} ms against {1e3 * peer:.0f} ms)"
-        yield f"K=400, d=10: {case}", f"{target}x faster than CVXPY", measured, peer / ours >= target
+    peer, together = peer / _INSTANCES, together / len(many)
+    measured = f"{peer / together:.1f}x ({1e3 * together:.1f} ms against {1e3 * peer:.0f} ms)"
+    yield (
+        "K=400, d=10: `autograd`, 100 problems at once",
+        "10x faster than CVXPY",
+        measured,
+        peer >= 10 * together,
+    )
+    yield from _training_steps()
     yield from _large_sets()
+
+
+def _training_steps() -> Iterator[Row]:
+    def solve(arms: Tensor) -> Tensor:
+        return tb.optimal_design(arms, 0.2, tol=0.03).weights.square().sum()
+
+    def differentiate(arms: Tensor) -> None:
+        solve(arms.clone().requires_grad_()).backward()  # type: ignore[no-untyped-call]
+
+    for dim in (5, 16):
+        arms = tb.envs.uniform(50, dim, runs=64).arms
+        both, forward = seconds(partial(differentiate, arms), partial(solve, arms), repeats=9)
+        measured = f"{both / forward:.2f}x ({1e3 * both:.0f} ms against {1e3 * forward:.0f} ms)"
+        case = f"64 problems, K=50, d={dim}, with a ridge, gap 0.03: with the weights' gradient"
+        yield case, "at most 2x without", measured, both <= 2 * forward
 
 
 def _large_sets() -> Iterator[Row]:

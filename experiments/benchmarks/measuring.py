@@ -8,17 +8,19 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-# A case, its target, what was measured, and whether that meets the target.
-Row = tuple[str, str, str, bool]
+# A case, its target, what was measured, and whether that meets the target, if it has one.
+Row = tuple[str, str, str, bool | None]
 
 
-def seconds(*actions: Callable[[], object], repeats: int) -> list[float]:
+def seconds(
+    *actions: Callable[[], object], repeats: int, clock: Callable[[], float] = time.process_time
+) -> list[float]:
     """Each action's median time. They take turns, so that a busy spell slows them alike."""
 
     def once(action: Callable[[], object]) -> float:
-        started = time.process_time()
+        started = clock()
         action()
-        return time.process_time() - started
+        return clock() - started
 
     rounds = [[once(action) for action in actions] for _ in range(repeats)]
     return [statistics.median(times) for times in zip(*rounds, strict=True)]

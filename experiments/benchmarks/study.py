@@ -38,18 +38,33 @@ def measure() -> Iterator[Row]:
             )
 
 
+def candidate_table(count: int, random: np.random.Generator) -> pd.DataFrame:
+    """Five numbers and a category for each candidate."""
+    table = pd.DataFrame(random.normal(size=(count, 5)).round(4), columns=list("abcde"))
+    table.insert(0, "id", [f"c{number}" for number in range(count)])
+    return table.assign(kind=random.choice(list("uvwxy"), count))
+
+
+def fill_in(plan: str, results: str, random: np.random.Generator) -> None:
+    table = pd.read_csv(plan)
+    rewards = table["a"] - table["b"] / 2 + random.normal(size=len(table))
+    table.assign(reward=rewards.round(6)).to_csv(results, index=False)
+
+
+def run_command(command: str) -> None:
+    with contextlib.redirect_stdout(io.StringIO()):
+        if main(command.split()):
+            raise ValueError(f"torchbandit {command} failed")
+
+
 def _seconds_by_command(candidates: int, results: int) -> dict[str, float]:
-    """One study with five numbers and a category per candidate, whose first batch has `results` trials."""
+    """One study, whose first batch has `results` trials."""
     rng, seconds = np.random.default_rng(0), {}
-    table = pd.DataFrame(rng.normal(size=(candidates + 1, 5)).round(4), columns=list("abcde"))
-    table.insert(0, "id", [f"c{number}" for number in range(len(table))])
-    table["kind"] = rng.choice(list("uvwxy"), len(table))
+    table = candidate_table(candidates + 1, rng)
 
     def run(name: str, command: str) -> None:
         start = time.process_time()
-        with contextlib.redirect_stdout(io.StringIO()):
-            if main(command.split()):
-                raise ValueError(f"torchbandit {command} failed")
+        run_command(command)
         seconds[name] = time.process_time() - start
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -57,10 +72,7 @@ def _seconds_by_command(candidates: int, results: int) -> dict[str, float]:
         table[-1:].to_csv("more.csv", index=False)
         run("init", f"init s candidates.csv --batches 3 --batch-size {results}")
         run("first plan", "plan s -o plan.csv")
-        plan = pd.read_csv("plan.csv")
-        plan.assign(reward=(plan["a"] - plan["b"] / 2 + rng.normal(size=results)).round(6)).to_csv(
-            "results.csv", index=False
-        )
+        fill_in("plan.csv", "results.csv", rng)
         run("record", "record s results.csv")
         run("status", "status s --json")
         run("second plan", "plan s -o next.csv")
