@@ -12,28 +12,45 @@ from torchbandit.design.selection import select
 from torchbandit.design.support import support_of
 
 _POOL_FACTOR, _SCREENING_STEPS = 5, 12
+# With momentum m, the update oscillates for log det from the power 2 (1 + m) on.
+_BOLD_STEPS, _BOLD_POWER, _MOMENTUM = 20, 2.5, 0.75
 
 
-def first_working_set(problem: Problem, size: int) -> tuple[Tensor, Tensor, Tensor]:
-    """About `size` arms `[n, m]`, their weights, and whether all arms were screened, `[n, 1]` bool."""
+def first_working_set(problem: Problem, size: int, *, bold: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """About `size` arms `[n, m]`, their weights, and whether all arms were screened, `[n, 1]` bool.
+
+    `bold` allows longer screening, with momentum, where it is cheaper than the solver's steps that it saves.
+    """
     index, valid = _spanning_arms(problem, _POOL_FACTOR * size)
-    complete = valid.sum(-1, keepdim=True) == problem.mask.sum(-1, keepdim=True)
-    pool, weights = Subproblem.of(problem, index, valid), valid.to(problem.prior.dtype)
-    weights /= weights.sum(-1, keepdim=True)
-    # The largest powers at which the update does not oscillate are 2 for log det, and 1 for variances.
-    power = 1.5 if isinstance(problem.criterion, LogDet) else 0.5
+    count = valid.sum(-1, keepdim=True)
+    complete = count == problem.mask.sum(-1, keepdim=True)
+    pool, weights = Subproblem.of(problem, index, valid), valid.to(problem.prior.dtype) / count
+    is_crowded, is_log_det = weights.shape[-1] > size, isinstance(problem.criterion, LogDet)
+    # A step on one problem costs calls of torch. On a stack it costs arithmetic, and the pool has more.
+    bold = bold and is_crowded and is_log_det and len(weights) == 1
     with problem.criterion.fast_mode():
-        for _ in range(_SCREENING_STEPS):
-            gradient = (pool.rows @ problem.criterion.sensitivity(pool.matrix(weights))).square_().sum(-1)
-            ratio = gradient / (weights * gradient).sum(-1, keepdim=True)
-            weights = weights * ratio.nan_to_num_(1).clamp_(0.3, 10).pow_(power)
-            weights /= weights.sum(-1, keepdim=True)
-    if weights.shape[-1] > size:
+        # Without momentum, the largest powers that do not oscillate are 2 for log det, and 1 for variances.
+        plain = (_SCREENING_STEPS, 1.5 if is_log_det else 0.5, 0.0)
+        weights = _screen(pool, weights, *((_BOLD_STEPS, _BOLD_POWER, _MOMENTUM) if bold else plain))
+    if is_crowded:
         heaviest = torch.zeros_like(valid).scatter_(-1, weights.topk(size).indices, True)
         valid = valid & (heaviest | _misses_a_direction(pool.matrix(heaviest.to(weights.dtype))))
         weights, order = support_of(weights * valid)
         index = index.gather(-1, order)
-    return index, warm_start(weights, weights > 0, weights.new_full((len(weights),), 0.02)), complete
+    gap = weights.new_full((len(weights),), 0.003 if bold else 0.02)
+    return index, warm_start(weights, weights > 0, gap), complete
+
+
+def _screen(pool: Subproblem, weights: Tensor, steps: int, power: float, momentum: float) -> Tensor:
+    """Multiply each of the `weights` `[n, m]` by a `power` of its gradient over the mean, `steps` times."""
+    move = torch.zeros_like(weights)
+    for _ in range(steps):
+        gradient = pool.gradient(weights)
+        ratio = gradient.div_((weights * gradient).sum(-1, True)).nan_to_num_(1).clamp_(0.3, 10)
+        move = ratio.log_().mul_(power).add_(move, alpha=momentum)
+        weights = move.exp().mul_(weights)
+        weights.div_(weights.sum(-1, True))
+    return weights
 
 
 def warm_start(weights: Tensor, valid: Tensor, gap: Tensor) -> Tensor:
@@ -48,6 +65,8 @@ def _spanning_arms(problem: Problem, size: int) -> tuple[Tensor, Tensor]:
     threshold = torch.full_like(problem.prior[:, :1, 0], -1e-30)
     for _ in range(problem.prior.shape[-1] + 1):
         index, valid = select(held, problem.scores(factor), threshold, size)
+        if size >= held.shape[-1]:  # These are all the arms.
+            break
         matrix = Subproblem.of(problem, index, valid).matrix(valid.to(factor.dtype))
         if not (lacking := _misses_a_direction(matrix)).any():
             break
@@ -58,4 +77,4 @@ def _spanning_arms(problem: Problem, size: int) -> tuple[Tensor, Tensor]:
 
 def _misses_a_direction(matrix: Tensor) -> Tensor:
     """`[n, 1]` bool. Whitened, the mean over all arms is the identity, so small means small."""
-    return torch.linalg.eigvalsh(matrix)[:, :1] < 1e-3
+    return torch.linalg.cholesky_ex(matrix.sub(identity(matrix), alpha=1e-3)).info.bool().unsqueeze(-1)

@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
 
-from torchbandit._linalg import matvec
+from torchbandit._linalg import in_own_span, matvec
 from torchbandit._memory import require_memory
 from torchbandit._options import number, whole
 from torchbandit._random import make_generator
@@ -21,6 +23,17 @@ from torchbandit.policies.parts.allocation import cut
 def policy_bytes(num_arms: int, dim: int) -> int:
     """For one run: the totals, a batch, and the temporaries of pooling and of a ridge estimate."""
     return 200 * num_arms + 64 * dim**2
+
+
+class SinglePulls(Protocol):
+    """A policy's `propose` and `observe` for batches of one pull: arms and checked rewards `[runs, 1, 1]`."""
+
+    def propose(self) -> Tensor: ...
+
+    def observe(self, arm: Tensor, reward: Tensor) -> None: ...
+
+    def settle(self) -> None:
+        """Bring the policy's attributes to where its own `observe` would have."""
 
 
 class Policy(Stateful, ABC):
@@ -43,8 +56,12 @@ class Policy(Stateful, ABC):
         generator: the only source of randomness.
     """
 
-    unsaved: ClassVar[tuple[str, ...]] = ("arms", "_given_arms", "_leading")
+    unsaved: ClassVar[tuple[str, ...]] = ("arms", "_given_arms", "_leading", "_narrowed")
+    state_upgrades: ClassVar[tuple[Callable[[State], None], ...]] = (
+        lambda state: state.update(_held=None, _held_has_scatter=False),
+    )
     _has_runs_axis: ClassVar[bool] = True
+    _narrowed: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, arms: Any, horizon: int, *, seed: int = 0) -> None:
         given = as_arms(arms).detach()
@@ -65,6 +82,9 @@ class Policy(Stateful, ABC):
         self.in_play = torch.ones(shape, dtype=torch.bool, device=device)
         self.stats: dict[str, Tensor] = {}
         self._proposal: Tensor | None = None
+        # The parts of the open batch so far, `[..., K]`.
+        self._held: Totals | None = None
+        self._held_has_scatter = False
 
     @abstractmethod
     def plan(self) -> Tensor:
@@ -110,21 +130,35 @@ class Policy(Stateful, ABC):
         return {name: self._outward(value.expand(shape)) for name, value in figures.items()}
 
     def propose(self) -> Tensor:
-        """The next batch, `[..., K]` int64. The same until `observe`; zeros for a finished run."""
+        """The next batch, `[..., K]` int64. The same until that ends; zeros for a finished run."""
         if self._proposal is None:
             self._proposal = torch.zeros_like(self.totals.counts) if self.done else self._checked_plan()
         return self._outward(self._proposal)
 
-    def observe(self, counts: Any, sums: Any, scatter: Any = None) -> None:
+    def observe(self, counts: Any, sums: Any, scatter: Any = None, *, partial: bool = False) -> None:
         """End the batch with what was really played, `[..., K]` each.
 
         Args:
             counts: pulls per arm, which may differ from the proposal.
             sums: each arm's sum of rewards.
-            scatter: each arm's sum of squared deviations from its mean in this batch.
+            scatter: each arm's sum of squared deviations from its mean, among the rewards of this call.
+            partial: more of this batch is to come. The results are held, and nothing else changes, until
+                a call without it ends the batch in all runs. That call may bring no pulls.
         """
         shape = (*self._leading, self.arms.shape[-2])
-        self._absorb(Totals.of(counts, sums, scatter, shape=shape, device=self.arms.device))
+        batch = Totals.of(counts, sums, scatter, shape=shape, device=self.arms.device)
+        has_scatter = scatter is not None or self._held_has_scatter
+        if self._held is not None:
+            batch = self._held + batch
+        if partial:
+            # A copy, since the caller may fill the same arrays with the next part.
+            self._held, self._held_has_scatter = replace(batch, sums=batch.sums.clone()), has_scatter
+            return
+        if self._held is not None and not has_scatter:
+            # How the parts differ shows some scatter, but one call would not have.
+            batch = Totals(batch.counts, batch.sums, torch.zeros_like(batch.sums), 0 * batch.counts)
+        self._held, self._held_has_scatter = None, False
+        self._absorb(batch)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain values that resume this policy exactly, on the same arms."""
@@ -146,11 +180,23 @@ class Policy(Stateful, ABC):
             raise ValueError(f"this state was saved for other arms, of shape {theirs['shape']}; pass those")
 
     def _prepare_for(self, saved: State) -> None:
-        self._proposal = torch.zeros_like(self.totals.counts)  # The shape that a saved one must have.
+        # The shapes that saved ones must have.
+        self._proposal = torch.zeros_like(self.totals.counts)
+        self._held = Totals.zeros((*self._leading, self.arms.shape[-2]), self.arms.device)
 
     @property
     def _kind(self) -> str:
         return type(self).__name__
+
+    @property
+    def _points(self) -> Tensor:
+        """`arms`, in orthonormal coordinates of their span if features outnumber them: `[runs, K, d or K]`.
+
+        A ridge estimate gives the same means, widths and distances on these.
+        """
+        if self._narrowed is None or self._narrowed[0] is not self.arms:
+            self._narrowed = self.arms, in_own_span(self.arms)[0]
+        return self._narrowed[1]
 
     def _absorb(self, batch: Totals) -> None:
         """`observe`, for a checked batch `[..., K]`."""
@@ -162,6 +208,10 @@ class Policy(Stateful, ABC):
             self.batch_index = self.batch_index + (size > 0)
             self._proposal = None
             self.update(batch)
+
+    def _single_pulls(self) -> SinglePulls | None:
+        """Offered by a fresh policy whose every batch will be one pull in each run."""
+        return None
 
     def _checked_plan(self) -> Tensor:
         name = f"{self._kind}.plan()"
