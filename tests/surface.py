@@ -20,7 +20,7 @@ from tests.support import ROOT
 
 RELEASED = Path(__file__).with_name("released.txt")
 REFERENCE = ROOT / "docs" / "reference.md"
-PACKAGES = ("", ".design", ".policies", ".contextual", ".models", ".envs", ".tracking", ".study")
+PACKAGES = ("", ".design", ".policies", ".planners", ".contextual", ".models", ".envs", ".tracking", ".study")
 COMMANDS = (
     "torchbandit.cli",
     *(
@@ -100,11 +100,11 @@ def members(item):
 def config_keys():
     """Each file's keys and defaults, by the word that selects it."""
     conf = ROOT / "conf"
-    for path in [conf / "config.yaml", *sorted(conf.glob("*/**/*.yaml"))]:
+    for path in [conf / "config.yaml", conf / "train.yaml", *sorted(conf.glob("*/**/*.yaml"))]:
         keys = flattened(OmegaConf.to_container(OmegaConf.load(path)))
         group = path.parent.relative_to(conf).as_posix()
         hidden = re.compile(r"defaults$|hydra\.|.*_target_$")
-        word = "(root)" if group == "." else f"{group}={path.stem}"
+        word = f"{group}={path.stem}" if group != "." else "(root)" if path.stem == "config" else "(train)"
         yield word, {key: value for key, value in keys.items() if not hidden.match(key)}
 
 

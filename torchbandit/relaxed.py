@@ -37,19 +37,19 @@ def relaxed_regret(
     batches, objective = min(whole("batches", batches), horizon), choice("objective", objective, OBJECTIVES)
     arms, means = env._with_gradients()
     arms, means = (arms, means) if arms.ndim == 3 else (arms[None], means[None])
-    deviations = _root(means * (1 - means)) if env.noise == "bernoulli" else env.noise_scale
+    deviations = _root(means * (1 - means), 1e-12) if env.noise == "bernoulli" else env.noise_scale
     generator = make_generator(seed, "noise", device=means.device)
 
     counts, sums = torch.zeros_like(means), torch.zeros_like(means)
     remaining = torch.full_like(means[:, 0], horizon)
     for left in range(batches, 0, -1):
         pulls = next_batch(planner, arms, counts, sums, remaining, left, objective)
-        sums = sums + pulls * means + _root(pulls) * deviations * normal(means.shape, means, generator)
+        sums = sums + pulls * means + _root(pulls, 1e-4) * deviations * normal(means.shape, means, generator)
         counts, remaining = counts + pulls, (remaining - pulls.sum(-1)).clamp_min(0)
     played = counts if objective == "regret" else recommendation(planner, arms, counts, sums)
     return (played * (means.amax(-1, keepdim=True) - means)).sum(-1).reshape(env.means.shape[:-1])
 
 
-def _root(values: Tensor) -> Tensor:
-    """The square root, with a derivative of 0 at 0 instead of an infinite one."""
-    return values.where(values > 0, 1.0).sqrt() * (values > 0)
+def _root(values: Tensor, least: float) -> Tensor:
+    """The square root, which turns into a line through 0 below `least`, so that its slope stays finite."""
+    return values / (values.square() + least**2) ** 0.25

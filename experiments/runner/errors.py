@@ -13,6 +13,8 @@ from yaml import YAMLError
 from experiments.build import CONF, configure, users_conf
 from torchbandit._options import suggest
 
+CONTEXTS_REFUSED = "a planner needs fixed arms, and this env has contexts; choose another env="
+
 
 def explain(error: BaseException, words: Sequence[str], root: str = "config") -> str | None:
     """The line for `error`, given the command's `words`; None for a fault that deserves a traceback."""
@@ -23,6 +25,8 @@ def explain(error: BaseException, words: Sequence[str], root: str = "config") ->
         return explain(error.__cause__, words, root) or text
     if isinstance(error, MissingConfigException):
         return _missing_file(error, text)
+    if root == "train" and re.match("In 'env/.*Could not override '(policy|network)'", text):
+        return CONTEXTS_REFUSED  # Only an env with contexts chooses those for itself.
     if mistyped := re.match(r"Could not override '([^']+)'", text):
         return _mistyped_key(mistyped[1], words, root) or text
     if "Ambiguous value for argument" in text:
@@ -79,7 +83,8 @@ def _missing_file(error: MissingConfigException, text: str) -> str:
 
 
 def _mistyped_key(key: str, words: Sequence[str], root: str) -> str | None:
-    groups = {folder.name for folder in CONF.iterdir() if folder.is_dir()} - {"logger"}
+    groups = {folder.name for folder in CONF.iterdir() if folder.is_dir()} - {"logger", "planner"}
+    groups = {"env", "planner"} if root == "train" else groups
     chosen = [word.split(",") for word in words if word.partition("=")[0] in groups]
     parent, _, name = key.rpartition(".")
     # In a sweep, the first choice that lacks the key is the one to describe.

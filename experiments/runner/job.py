@@ -28,6 +28,7 @@ from experiments.runner.signals import Terminated, raising_on_sigterm
 _GROUPS = ("policy", "env", "features", "network")
 _UNNAMED_KEYS = ("policy", "logger", "device", "experiment")
 _MANY_BATCHES = 10_000
+_FREE_ENV_KEYS = ("num_arms", "dim", "noise_scale")
 
 
 @raising_on_sigterm()
@@ -42,6 +43,7 @@ def run_job(cfg: DictConfig) -> float:
     env = build_env(cfg)
     policy = build_policy(cfg, env)
     _note_many_batches(cfg.policy.get("batches"), int(cfg.horizon))
+    _note_other_problems(cfg, policy)
     if isinstance(env, tb.envs.Environment) and env.noise_scale != 1 and misses_noise_scale(cfg):
         print(
             f"note: {cfg.policy._target_} is not given the environment's noise_scale of {env.noise_scale:g}, "
@@ -109,6 +111,21 @@ def _note_many_batches(batches: Any, horizon: int) -> None:
         "and the time grows with their number; for fewer, lower policy.batches",
         file=sys.stderr,
     )
+
+
+def _note_other_problems(cfg: DictConfig, policy: Any) -> None:
+    """A trained planner trusts what held in its training, and cannot tell that it no longer does."""
+    if not (cfg.policy.get("checkpoint") and isinstance(policy, tb.policies.Learned)):
+        return
+    from torchbandit.policies.learned.checkpoint import read_checkpoint
+
+    trained = read_checkpoint(cfg.policy.checkpoint).config.get("env", {})
+    if changed := [key for key in trained if key not in _FREE_ENV_KEYS and trained[key] != cfg.env.get(key)]:
+        was = trained["_target_"] if "_target_" in changed else f"env.{changed[0]}={trained[changed[0]]}"
+        print(
+            f"note: this planner was trained on {was}; on other problems it can be sure and wrong",
+            file=sys.stderr,
+        )
 
 
 def _run_name(*, _root_: DictConfig) -> str:

@@ -57,7 +57,9 @@ def launch(job: Callable[[DictConfig], Any], root: str = "config") -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
-    except Terminated:
+    except SystemExit as stop:
+        if stop.code != Terminated().code:  # Lightning's end on SIGTERM has that code too.
+            raise
         print("terminated", file=sys.stderr)
         return 143
     except Exception as error:

@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 import torchbandit as tb
 from experiments.build import _environment, _factory, flattened
+from experiments.runner.errors import CONTEXTS_REFUSED
 from torchbandit._options import suggest, whole
 from torchbandit._random import derive_seed
 
@@ -45,7 +46,7 @@ def problems(cfg: DictConfig, device: torch.device) -> list[Problem]:
     for one in _combinations(cfg):
         sample = _environment(one, 2, device)
         if not isinstance(sample, tb.envs.Environment):
-            raise ValueError("a planner needs fixed arms, and this env has contexts; choose another env=")
+            raise ValueError(CONTEXTS_REFUSED)
         if sample.means.shape[:-1] != (2,):
             raise ValueError(f"{cfg.env._target_} must return as many runs as it is asked for")
         horizon = whole("horizon", one.horizon)

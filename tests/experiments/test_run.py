@@ -45,6 +45,8 @@ def test_the_default_run_is_the_papers_first_setting(run):
 
 # The neural preset is slow, and has a test of its own.
 FILES = {path.relative_to(CONF).as_posix() for path in CONF.glob("*/*.yaml")} - {"experiment/neural.yaml"}
+# So do those that need a training.
+FILES = {file for file in FILES if not file.startswith(("planner/", "policy/learned"))}
 
 
 @pytest.mark.parametrize("file", sorted(FILES))

@@ -64,6 +64,9 @@ BUILDS |= {
     for cls in MAPS
 }
 BUILDS["Late"] = Late
+BUILDS["Learned"] = lambda *given, seed: CLASSES["Learned"](
+    *given, tb.planners.ArmNetwork(hidden=2), seed=seed
+)
 CASES = [(name, runs, 2) for name in BUILDS for runs in (None, 2)] + [("Ruan", None, 0), ("Late", None, 0)]
 
 

@@ -1,5 +1,6 @@
 """What every policy promises. It covers each file in conf/policy, on the CPU and on CUDA if there is one."""
 
+import copy
 import inspect
 import io
 from functools import partial
@@ -11,6 +12,7 @@ import torch
 from omegaconf import OmegaConf
 
 import torchbandit as tb
+from tests.planners.support import shipped
 from tests.support import DEVICES, ROOT, no_default_device
 
 FILES = sorted((ROOT / "conf" / "policy").glob("*.yaml"))
@@ -20,6 +22,7 @@ RANDOMISED = [name for name in NAMES if name in ("random", "ruan", "zhang") or n
 OPTIMISTIC = [name for name in NAMES if name.endswith("ucb")]
 # Options that make a policy quick enough for these tests.
 QUICK = {"steps": 2, "batches": 3, "growth": 1.0}
+PLANNER = shipped("network", None)
 
 
 @pytest.fixture(params=NAMES)
@@ -49,6 +52,10 @@ def build(name, device):
     options = {key: value and QUICK.get(key, value) for key, value in CONFIGS[name].items()}
     options.pop("noise_scale", None)  # There is no environment to take it from, so the default applies.
     policy = partial(resolve_name(options.pop("_target_")), **options)
+    if name == "learned":
+        return lambda arms, horizon, **more: policy(
+            on(device, arms), horizon, copy.deepcopy(PLANNER).to(device), **more
+        )
     return lambda arms, horizon, **more: policy(on(device, arms), horizon, **more)
 
 

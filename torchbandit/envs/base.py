@@ -55,7 +55,7 @@ class Environment:
         """Play `counts` `[..., K]`. Returns each arm's sum of rewards and scatter, `[..., K]` each."""
         counts = as_counts("counts", counts, self.means.shape, self.means.device)
         pulled = counts > 0
-        sums, scatter = self.means.new_zeros(2, *counts.shape)
+        sums, scatter = self.means.new_zeros(counts.shape), self.means.new_zeros(counts.shape)
         sums[pulled], scatter[pulled] = self._draw(counts[pulled], self.means[pulled], generator)
         return sums, scatter
 

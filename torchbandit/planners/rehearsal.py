@@ -18,7 +18,8 @@ from torchbandit.policies.learned.rounding import whole_counts
 
 _DRAWS = 24
 # Each batch tells this share more in every direction. A root of what it tells then has a finite derivative.
-_BLUR = 0.03
+# That is information for free, so it fades once batches are large enough to span the features.
+_BLUR, _EARLY_BLUR = 1e-3, 0.03
 
 
 def rehearsed_regret(
@@ -42,11 +43,9 @@ def rehearsed_regret(
         pulled = pulled + total(counts.detach() + pulls - pulls.detach())
 
         told = beliefs.loadings.mT @ (counts[..., None] * beliefs.loadings)
-        told = (
-            told
-            + _BLUR * (eye + told)
-            + 1e-14 * told.detach().diagonal(0, -2, -1).sum(-1)[:, None, None] * eye
-        )
+        blur = _BLUR + _EARLY_BLUR / (1 + pulled.detach()[..., None] / (10 * len(eye)))
+        rounding = 1e-14 * told.detach().diagonal(0, -2, -1).sum(-1)[:, None, None]
+        told = told + blur * (eye + told) + rounding * eye
         noise = matvec(torch.linalg.cholesky(told), normal(shape, arms, generator))
         narrower = narrowing(told)
         news, loadings = matvec(narrower.mT, matvec(told, hidden) + noise), beliefs.loadings @ narrower

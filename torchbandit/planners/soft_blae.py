@@ -1,20 +1,21 @@
 """Soft BLAE as a planner: the same prices and design, with parameters for its constants."""
 
+import warnings
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchbandit._linalg import matvec
 from torchbandit._options import number, whole
-from torchbandit.design import optimal_design
+from torchbandit.design.approximate import ConvergenceWarning, optimal_design, warn_if_unsolved
+from torchbandit.design.ties import scramble_for
 from torchbandit.planners.beliefs import narrowing, squares
 from torchbandit.policies.elimination import soft_steps as steps
 
-# Tight, since the design's implicit gradient is that of the exact optimum.
-_DESIGN_TOL = 1e-9
 _STARTS = {"exploration": 0.3, "knee": 1.0, "ridge": 1.0, "softness": 0.3}
 _SHRINK, _FIRST_SHARE = 15.0, 0.4
-_LEAST_SOFTNESS = 0.05
+_LEAST_SOFTNESS, _TIE_BREAK = 0.05, 0.05
 
 
 class RelaxedSoftBLAE(nn.Module):
@@ -71,8 +72,9 @@ class RelaxedSoftBLAE(nn.Module):
         radius = noise * (2 * (2 * arms.shape[-2] * (count + 1) * horizon).log()).sqrt() + ridge.sqrt()
         gaps = (estimates.amax(-1, keepdim=True) - estimates) / (exploration * radius)[:, None]
         prices = steps.price(gaps, rank / size, knee.square() * rank / last)
-        design = optimal_design(points / prices[..., None].sqrt(), 1 / rank, "D", "newton", _DESIGN_TOL)
-        return rank[:, None] * design.weights / prices
+        # Equally long arms have many optimal designs, and only a single one has a gradient.
+        prices = prices * (1 + _TIE_BREAK * scramble_for(prices))
+        return rank[:, None] * _design(points / prices[..., None].sqrt(), 1 / rank) / prices
 
 
 class FeatureNetwork(nn.Module):
@@ -91,3 +93,11 @@ class FeatureNetwork(nn.Module):
 
     def forward(self, arms: Tensor) -> Tensor:
         return pad(self._layers(arms), (0, 1), value=1.0)
+
+
+def _design(points: Tensor, ridge: Tensor) -> Tensor:
+    """Weights `[runs, K]`, as exact as rounding allows, since their gradient is that of the exact optimum."""
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        design = optimal_design(points, ridge, "D", "newton", 1e-12, max_steps=200)
+    warn_if_unsolved(design.gap.detach(), steps.DESIGN_TOL)
+    return design.weights

@@ -87,6 +87,10 @@ def build(recipe: Mapping[str, Any], *, trusted: bool) -> nn.Module:
         raise ValueError(f"{name} must be a subclass of torch.nn.Module, so that a checkpoint can rebuild it")
     options = {key: value for key, value in recipe.items() if key != "_target_"}
     parts = {key: build(value, trusted=trusted) for key, value in options.items() if is_recipe(value)}
+    try:
+        inspect.signature(cls).bind(**options)
+    except TypeError as error:
+        raise ValueError(f"{name} cannot be built with its options ({error}); restore it") from error
     return cls(**options | parts).double()
 
 
