@@ -161,6 +161,8 @@ def test_closed_form_derivatives_match_autograd(criterion):
     matrix = problem.prior + rows[:, :5].mT @ rows[:, :5]
     by_autograd = Criterion.expansion(problem.criterion, rows, matrix)
     torch.testing.assert_close(problem.criterion.expansion(rows, matrix), by_autograd)
+    for closed_form in (problem.criterion.gradient, problem.criterion.differentiable_gradient):
+        torch.testing.assert_close(closed_form(rows, matrix), by_autograd[1])
     torch.testing.assert_close(problem.scores(problem.criterion.sensitivity(matrix)), by_autograd[1])
 
 

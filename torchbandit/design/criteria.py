@@ -51,7 +51,7 @@ class Criterion(Stacked, ABC):
 
     def gradient(self, rows: Tensor, matrix: Tensor) -> Tensor:
         """The gradient of `value` in the rows' weights, `[n, m]`."""
-        return _squared_rows(rows, self.sensitivity(matrix))
+        return torch.bmm(self.sensitivity(matrix).mT, rows.mT).square_().sum(-2)
 
     def expansion(self, rows: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`value`, its gradient in the rows' weights `[n, m]`, and minus its Hessian `[n, m, m]`."""
@@ -108,6 +108,9 @@ class LogDet(Criterion):
 
     def sensitivity(self, matrix: Tensor) -> Tensor:
         return inverse_root(matrix)
+
+    def gradient(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        return leverages(rows, matrix)
 
     def differentiable_gradient(self, rows: Tensor, matrix: Tensor) -> Tensor:
         return (solve(matrix, rows.mT) * rows.mT).sum(-2)
@@ -205,12 +208,8 @@ def inverse_root(matrix: Tensor) -> Tensor:
 
 def leverages(rows: Tensor, matrix: Tensor) -> Tensor:
     """x^T M^-1 x for each of the `rows`, `[n, m]`."""
-    return _squared_rows(rows, inverse_root(matrix))
-
-
-def _squared_rows(rows: Tensor, factor: Tensor) -> Tensor:
-    # Transposed, the long axis is innermost, which is quicker.
-    return torch.bmm(factor.mT, rows.mT).square_().sum(-2)
+    scaled = torch.linalg.solve_triangular(cholesky(matrix, upper=True), rows, upper=True, left=False)
+    return scaled.mul_(scaled).sum(-1)  # type: ignore[no-any-return]
 
 
 def _products(leaving: Tensor, entering: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
