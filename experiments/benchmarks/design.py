@@ -18,26 +18,22 @@ _INSTANCES = 10
 def measure() -> Iterator[Row]:
     many = tb.envs.uniform(400, 10, runs=100).arms
     cvxpy_design(many[0].numpy())
-    # Each instance's times of the peer and of the two solvers, `[instances, 3]`.
-    times = np.array(
-        [
-            seconds(
-                partial(cvxpy_design, arms.numpy()),
-                partial(tb.optimal_design, arms, solver="newton", tol=1e-6),
-                partial(tb.optimal_design, arms),
-                repeats=7,
-            )
-            for arms in many[:_INSTANCES]
-        ]
-    )
-    for case, ours, target in (
-        ("`newton`, gap 1e-6", times[:, 1], 8),
-        ("`autograd`, gap 1e-3", times[:, 2], 5),
-    ):
-        low, ratio, high = np.quantile(times[:, 0] / ours, [0, 0.5, 1])
-        each = f"{1e3 * np.median(ours):.1f} ms against {1e3 * np.median(times[:, 0]):.0f} ms"
-        measured = f"{ratio:.1f}x ({each}; from {low:.1f}x to {high:.1f}x)"
-        yield f"K=400, d=10: {case}", f"{target}x faster than CVXPY", measured, ratio >= target
+    for solver, tol, target in (("newton", 1e-6, 8), ("autograd", 1e-3, 5)):
+        times = []
+        for arms in many[:_INSTANCES]:
+            # The first call finds the processor's caches filled by the peer, and the second by itself.
+            ours = partial(tb.optimal_design, arms, solver=solver, tol=tol)
+            times.append(seconds(partial(cvxpy_design, arms.numpy()), ours, ours, repeats=7))
+        theirs, first, again = np.array(times).T
+        cold, warm = np.median(theirs / first), np.median(theirs / again)
+        each = f"{1e3 * np.median(first):.1f} ms against {1e3 * np.median(theirs):.0f} ms"
+        measured = f"{cold:.1f}x ({each}); {warm:.1f}x in a loop ({1e3 * np.median(again):.1f} ms)"
+        yield (
+            f"K=400, d=10: `{solver}`, gap {tol:g}",
+            f"{target}x faster than CVXPY",
+            measured,
+            cold >= target,
+        )
 
     peer, together = seconds(
         lambda: [cvxpy_design(arms.numpy()) for arms in many[:_INSTANCES]],

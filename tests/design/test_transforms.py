@@ -125,3 +125,8 @@ def test_what_would_be_wrong_is_refused(attempt, message):
 def test_a_product_with_the_jacobian_by_two_backward_passes_is_of_first_order():
     move = normal(7, 3, seed=1)
     torch.testing.assert_close(functional.jvp(loss, ARMS, move)[1], (func.grad(loss)(ARMS) * move).sum())
+
+
+def test_more_features_than_arms_work_under_a_transform():
+    leaf = normal(5, 40).requires_grad_()
+    torch.testing.assert_close(func.grad(loss)(leaf.detach()), torch.autograd.grad(loss(leaf), leaf)[0])

@@ -13,7 +13,8 @@ from torchbandit.design.support import support_of
 
 _POOL_FACTOR, _SCREENING_STEPS = 5, 12
 # With momentum m, the update oscillates for log det from the power 2 (1 + m) on.
-_BOLD_STEPS, _BOLD_POWER, _MOMENTUM = 20, 2.5, 0.75
+_BOLD_STEPS, _BOLD_POWER, _MOMENTUM = 24, 2.5, 0.75
+_SMALL_POOL = 2**16
 
 
 def first_working_set(problem: Problem, size: int, *, bold: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -26,8 +27,9 @@ def first_working_set(problem: Problem, size: int, *, bold: bool) -> tuple[Tenso
     complete = count == problem.mask.sum(-1, keepdim=True)
     pool, weights = Subproblem.of(problem, index, valid), valid.to(problem.prior.dtype) / count
     is_crowded, is_log_det = weights.shape[-1] > size, isinstance(problem.criterion, LogDet)
-    # A step on one problem costs calls of torch. On a stack it costs arithmetic, and the pool has more.
-    bold = bold and is_crowded and is_log_det and len(weights) == 1
+    # A step on one small problem costs calls of torch. Elsewhere it costs arithmetic, and the pool has more.
+    is_small = len(weights) == 1 and pool.rows.numel() <= _SMALL_POOL
+    bold = bold and is_crowded and is_log_det and is_small
     with problem.criterion.fast_mode():
         # Without momentum, the largest powers that do not oscillate are 2 for log det, and 1 for variances.
         plain = (_SCREENING_STEPS, 1.5 if is_log_det else 0.5, 0.0)
@@ -37,7 +39,7 @@ def first_working_set(problem: Problem, size: int, *, bold: bool) -> tuple[Tenso
         valid = valid & (heaviest | _misses_a_direction(pool.matrix(heaviest.to(weights.dtype))))
         weights, order = support_of(weights * valid)
         index = index.gather(-1, order)
-    gap = weights.new_full((len(weights),), 0.003 if bold else 0.02)
+    gap = weights.new_full((len(weights),), 0.001 if bold else 0.02)
     return index, warm_start(weights, weights > 0, gap), complete
 
 
