@@ -237,7 +237,11 @@ def test_learned_features_find_what_the_raw_ones_cannot():
     learned = tb.policies.OnFeatures(
         env.arms, 10**5, policy=SoftBLAE, features=tb.models.LearnedFeatures(steps=30)
     )
-    assert tb.simulate(learned, env).regret < tb.simulate(SoftBLAE(env.arms, 10**5), env).regret / 3
+    # On a sphere many first designs are optimal, and the raw features' regret is the luck of that choice.
+    orders = torch.rand(16, 40, generator=torch.Generator().manual_seed(0)).argsort()
+    shuffled = tb.envs.Environment(env.arms[orders], env.means[orders])
+    raw = tb.simulate(SoftBLAE(shuffled.arms, 10**5), shuffled).regret.mean()
+    assert tb.simulate(learned, env).regret < raw / 10
 
 
 @pytest.mark.parametrize(
