@@ -13,7 +13,7 @@ SMALL = {
     "PAPER_SETTINGS": [random_arms("uniform", 6, 2, 400), random_arms("gaussian", 6, 2, 400)],
     "END_OF_OPTIMISM": END_OF_OPTIMISM[:1],
     "TIMED_SETTINGS": [random_arms("gaussian", 4, 2, 50)],
-    "REFERENCES": [plan.Reference(random_arms("sphere", 4, 2, 50), "e4", 10, "official")],
+    "REFERENCES": [plan.Reference(random_arms("sphere", 4, 2, 50), "e4", 10)],
 }
 
 

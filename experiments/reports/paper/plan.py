@@ -7,34 +7,24 @@ from experiments.runner.settings import END_OF_OPTIMISM, HORIZON, PAPER_SETTINGS
 
 TIMED_SETTINGS = [random_arms("gaussian", 50, 5, horizon) for horizon in (500, 1000, 5000, HORIZON)]
 TIMED_METHODS = ("ruan", "hanna", "zhang", "blae")
-# The checks against other implementations have this many times the runs.
+# The checks against the official code have this many times the runs.
 CHECK_FACTOR = 20
 
 
 @dataclass(frozen=True)
 class Reference:
-    """The mean regret that another implementation has."""
+    """The mean regret of the code of E4's authors."""
 
     setting: Choice
     method: str
     regret: float
-    source: str
 
 
 _SPHERE = random_arms("sphere", 50, 5)
 REFERENCES = [
-    Reference(random_arms("uniform", 50, 5), "blae", 5_100, "independent"),
-    Reference(random_arms("uniform", 400, 10), "blae", 7_400, "independent"),
-    Reference(random_arms("sphere", 400, 10), "blae", 13_300, "independent"),
-    Reference(_SPHERE, "phaelimd", 17_001, "official"),
-    Reference(_SPHERE, "rs_oful", 15_825, "official"),
-    Reference(_SPHERE, "rs_oful_textbook", 1_657, "independent"),
-    Reference(_SPHERE, "e4_gamma1", 17_463, "official"),
-    Reference(_SPHERE, "e4", 78_406, "independent"),
-    *(
-        Reference(setting, "e4", regret, "independent")
-        for setting, regret in zip(END_OF_OPTIMISM[:4], (314, 288, 774, 785), strict=True)
-    ),
+    Reference(_SPHERE, "phaelimd", 17_001),
+    Reference(_SPHERE, "rs_oful", 15_825),
+    Reference(_SPHERE, "e4_gamma1", 17_463),
 ]
 
 

@@ -32,7 +32,7 @@ def report(plan: Plan) -> str:
         _per_setting(plan.optimism, "batches", 1),
         "## Processor seconds for one run, on Gaussian arms with K=50 and d=5",
         _runtimes(plan.timed),
-        f"## Regret over {CHECK_FACTOR * runs} runs, against other implementations",
+        f"## Regret over {CHECK_FACTOR * runs} runs, against the official code",
         _checks(plan),
     ]
     return "\n\n".join(sections) + "\n"
@@ -90,10 +90,10 @@ def _checks(plan: Plan) -> str:
             grid.methods[reference.method].label,
             reference.setting.label,
             mean_and_error(outcome.regret, 0),
-            f"{reference.regret:,} ({reference.source})",
+            f"{reference.regret:,}",
             f"{outcome.regret.mean() / reference.regret - 1:+z.0%}",
         ]
         for grid, reference in plan.checks.items()
         for outcome in grid.outcomes.values()
     )
-    return table(["method", "setting", "here", "elsewhere", "difference"], rows)
+    return table(["method", "setting", "here", "official", "difference"], rows)
