@@ -1,16 +1,12 @@
 """From Hydra's configuration to environments, policies and loggers."""
 
-import ast
 import inspect
 import logging
 import math
-import re
 import sys
-import textwrap
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache, partial, reduce
-from itertools import takewhile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any, TypeAlias
@@ -20,6 +16,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 import torchbandit as tb
+from torchbandit._keywords import keywords_of
 from torchbandit._options import suggest, whole
 from torchbandit.tracking.summaries import flattened as flattened
 
@@ -98,13 +95,13 @@ def policy_builder(cfg: DictConfig, env: AnyEnvironment) -> Callable[[], Any]:
 
 def uses_network(cfg: DictConfig) -> bool:
     parts = [key for key in ("policy", "features") if cfg.get(key)]
-    return any("network" in {*cfg[key], *_keywords(_target(key, cfg[key])).taken} for key in parts)
+    return any("network" in {*cfg[key], *keywords_of(_target(key, cfg[key])).taken} for key in parts)
 
 
 def misses_noise_scale(cfg: DictConfig) -> bool:
     """Whether the policy has no way to take the `noise_scale` that a class it derives from would."""
     target = _target("policy", cfg.policy)
-    takes = ["noise_scale" in _keywords(one).taken for one in getattr(target, "__mro__", [target])]
+    takes = ["noise_scale" in keywords_of(one).taken for one in getattr(target, "__mro__", [target])]
     return any(takes) and not takes[0]
 
 
@@ -126,8 +123,8 @@ def _contextual_form(cfg: DictConfig, offered: Mapping[str, Any]) -> partial[Any
         )
     if cfg.get("features"):
         raise ValueError("features= maps fixed arms, and this env has contexts; leave it out")
-    options, defaults = _options(cfg.policy), _keywords(chosen).taken
-    for name in options.keys() & (defaults.keys() - _keywords(form).taken.keys() | _SUPPLIED):
+    options, defaults = _options(cfg.policy), keywords_of(chosen).taken
+    for name in options.keys() & (defaults.keys() - keywords_of(form).taken.keys() | _SUPPLIED):
         if options.pop(name) not in (None, defaults.get(name)):
             raise ValueError(f"policy.{name} does not apply with contexts; leave it out")
     return _bound("policy", form, options, offered, _SUPPLIED)
@@ -164,10 +161,16 @@ def _sample(cfg: DictConfig, runs: int) -> AnyEnvironment:
     """The first runs, to learn their size. A table's notes are left to the real environment."""
     import torch
 
+    with without_notes():
+        return _environment(cfg, runs, torch.device("cpu"))
+
+
+@contextmanager
+def without_notes() -> Iterator[None]:
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
-        return _environment(cfg, runs, torch.device("cpu"))
+        yield
     finally:
         logging.disable(disabled)
 
@@ -180,7 +183,7 @@ def _factory(key: str, node: Any, offered: Mapping[str, Any] | None = None) -> p
 def _bound(
     key: str, target: Any, options: dict[str, Any], offered: Mapping[str, Any], supplied: set[str]
 ) -> partial[Any]:
-    keywords = _keywords(target)
+    keywords = keywords_of(target)
     for name in sorted(options.keys() - keywords.taken.keys()):
         if name in keywords.fixed:
             if options.pop(name) is not None:
@@ -211,91 +214,3 @@ def _target(key: str, node: Any) -> Any:
 
 def _options(node: DictConfig) -> dict[str, Any]:
     return instantiate(node, _partial_=True, _convert_="all").keywords
-
-
-@dataclass
-class _Keywords:
-    """What a callable takes, with defaults; what it passes on by itself; whether it may take more."""
-
-    taken: dict[str, Any] = field(default_factory=dict)
-    fixed: set[str] = field(default_factory=set)
-    takes_others: bool = False
-    positional: list[str] = field(default_factory=list)
-
-
-def _keywords(target: Any, depth: int = 0, seen: tuple[Any, ...] = ()) -> _Keywords:
-    """Of a function or a class, followed through `**kwargs`. `depth` classes of its MRO are passed over."""
-    if isinstance(target, partial):
-        return _keywords(target.func, seen=seen)
-    function = target
-    if inspect.isclass(target):
-        depth = next(i for i, base in enumerate(target.__mro__) if i >= depth and "__init__" in vars(base))
-        if (function := vars(target.__mro__[depth])["__init__"]) is object.__init__:
-            return _Keywords()
-    try:
-        parameters = [*inspect.signature(function).parameters.values()][inspect.isclass(target) :]
-    except (TypeError, ValueError):
-        return _Keywords(takes_others=True)
-    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    own = {one.name: one.default for one in parameters if one.kind in named}
-    rest = next((one.name for one in parameters if one.kind is one.VAR_KEYWORD), None)
-    positional = [one.name for one in parameters if one.kind < one.VAR_POSITIONAL]
-    if rest is None or function in seen:
-        return _Keywords(own, set(), rest is not None, positional)
-
-    seen = (*seen, function)
-    parent = _keywords(target, depth + 1, seen) if inspect.isclass(target) else _Keywords(takes_others=True)
-    passed = _passed_on(inspect.unwrap(function), rest, parent, seen)
-    if any(one.kind is one.VAR_POSITIONAL for one in parameters):
-        positional += passed.positional
-    return _Keywords(passed.taken | own, passed.fixed - own.keys(), passed.takes_others, positional)
-
-
-def _passed_on(function: Any, rest: str, parent: _Keywords, seen: tuple[Any, ...]) -> _Keywords:
-    """What may go into `function`'s `**rest`. Only its source says where that leads, and with what beside."""
-    try:
-        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
-    except (OSError, TypeError, SyntaxError):
-        return replace(parent, takes_others=True)
-    uses = sum(isinstance(node, ast.Name) and node.id == rest for node in ast.walk(tree))
-    receivers, fixed, unpackings = [], set(), 0
-    for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
-        unpacked = [ast.unparse(one.value) for one in call.keywords if one.arg is None]
-        is_init = ast.unparse(call.func).endswith(".__init__")
-        if rest in unpacked or (unpacked and is_init):
-            unpackings += rest in unpacked
-            fixed |= {one.arg for one in call.keywords if one.arg}
-            if receiver := _receiver(call, function, parent, seen):
-                receivers.append(receiver)
-    first, *others = receivers or [parent if uses else _Keywords()]
-    taken = {name: one for name, one in first.taken.items() if all(name in other.taken for other in others)}
-    popped = dict.fromkeys(re.findall(rf"\b{rest}\.pop\('(\w+)'", ast.unparse(tree)))
-    # Any other use of the dict may take options that no signature shows.
-    is_plain = uses == unpackings == len(receivers) == 1
-    return _Keywords(
-        {name: default for name, default in taken.items() if name not in fixed} | popped,
-        (fixed | first.fixed) - popped.keys(),
-        first.takes_others or not is_plain,
-        first.positional,
-    )
-
-
-def _receiver(call: ast.Call, function: Any, parent: _Keywords, seen: tuple[Any, ...]) -> _Keywords | None:
-    """What `call` leaves open after its positional arguments; None if only running it would tell."""
-    name = ast.unparse(call.func)
-    callee, is_init = _named(name.removesuffix(".__init__"), function), name.endswith(".__init__")
-    given = [*takewhile(lambda argument: not isinstance(argument, ast.Starred), call.args)]
-    if callee is partial and given:
-        callee = _named(ast.unparse(given.pop(0)), function)
-    if callee is None and not is_init:
-        return None
-    found = parent if callee is None else _keywords(callee, seen=seen)
-    filled = found.positional[: max(0, len(given) - (is_init and callee is not None))]  # Less `self`.
-    taken = {name: default for name, default in found.taken.items() if name not in filled}
-    return _Keywords(taken, found.fixed | {*filled}, found.takes_others, found.positional[len(filled) :])
-
-
-def _named(dotted: str, function: Any) -> Any:
-    """What a global name in `function` stands for, or None."""
-    first, *attributes = dotted.split(".")
-    return reduce(lambda owner, name: getattr(owner, name, None), attributes, function.__globals__.get(first))

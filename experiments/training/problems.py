@@ -1,7 +1,6 @@
 """The problems that a planner is trained on: one environment, with some of its settings varied."""
 
 import copy
-import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product
@@ -11,7 +10,7 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 
 import torchbandit as tb
-from experiments.build import _environment, _factory, flattened
+from experiments.build import _environment, _factory, flattened, without_notes
 from experiments.runner.errors import CONTEXTS_REFUSED
 from torchbandit._options import suggest, whole
 from torchbandit._random import derive_seed
@@ -28,12 +27,8 @@ class Problem:
 
     def draw(self, runs: int, seed: int, *stream: str | int) -> tb.envs.Environment:
         """Instances from a stream of their own, which no `seed=` of `experiments.run` is likely to meet."""
-        disabled = logging.root.manager.disable
-        logging.disable(logging.WARNING)  # A table's notes came with the sample.
-        try:
+        with without_notes():  # They came with the sample.
             return self.make(runs=runs, seed=derive_seed(seed, *stream), device=self.sample.means.device)
-        finally:
-            logging.disable(disabled)
 
     @property
     def has_one_instance(self) -> bool:

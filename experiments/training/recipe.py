@@ -9,8 +9,9 @@ from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
 import torchbandit as tb
-from experiments.build import _keywords, _target
+from experiments.build import _target
 from experiments.training.problems import Problem
+from torchbandit._keywords import keywords_of
 from torchbandit._options import suggest
 from torchbandit._random import derive_seed
 from torchbandit.models.neural.networks import seeded
@@ -45,7 +46,7 @@ def untrained(recipe: dict[str, Any], problems: Sequence[Problem], seed: int) ->
 
 
 def _filled(key: str, node: DictConfig, offered: dict[str, set[Any]]) -> dict[str, Any]:
-    keywords = _keywords(_target(key, node))
+    keywords = keywords_of(_target(key, node))
     recipe: dict[str, Any] = OmegaConf.to_container(node, resolve=True)  # type: ignore[assignment]
     for name, value in recipe.items():
         if name not in (*keywords.taken, "_target_") and not keywords.takes_others:

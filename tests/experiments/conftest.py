@@ -1,3 +1,4 @@
+import logging
 import sys
 
 import pytest
@@ -11,6 +12,8 @@ def run(tmp_path, monkeypatch, capsys):
     """Runs `python -m experiments.run` in this process, in an empty folder: its code, output and errors."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.setattr(logging.root, "handlers", [])  # Hydra's would outlive the test's output.
+    monkeypatch.setattr(logging.root, "level", logging.root.level)
     if torch.cuda.is_available():  # So that notes and numbers are the same on every computer.
         monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
 

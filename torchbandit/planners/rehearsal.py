@@ -14,7 +14,7 @@ from torchbandit._random import normal
 from torchbandit.planners.arm_network import ArmNetwork
 from torchbandit.planners.beliefs import Beliefs, narrowing, squares, total
 from torchbandit.policies.learned.asking import fitted
-from torchbandit.policies.learned.rounding import whole_counts
+from torchbandit.policies.parts.allocation import whole_counts
 
 _DRAWS = 24
 # Each batch tells this share more in every direction. A root of what it tells then has a finite derivative.

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchbandit._linalg import squared_norms, take_arms
 from torchbandit.models.ridge import Ridge
-from torchbandit.policies.parts.allocation import cut, growing_blocks
+from torchbandit.policies.parts.allocation import cut, growing_blocks, whole_counts
 
 
 def scale_within(shares: Tensor, size: Tensor, room: Tensor) -> Tensor:
@@ -25,10 +25,7 @@ def scale_within(shares: Tensor, size: Tensor, room: Tensor) -> Tensor:
 
 def apportion(shares: Tensor, size: Tensor, room: Tensor, generator: torch.Generator) -> Tensor:
     """Counts within one of `scale_within`, rounded without bias by systematic sampling."""
-    pulls = scale_within(shares, size, room)
-    offset = torch.rand(len(pulls), 1, generator=generator, dtype=pulls.dtype, device=pulls.device)
-    extra = pad((pulls.frac().cumsum(-1) + offset).floor(), (1, 0)).diff(dim=-1)
-    return cut((pulls.floor() + extra).long().minimum(room), size)
+    return cut(whole_counts(scale_within(shares, size, room), generator).long().minimum(room), size)
 
 
 def in_order(scores: Tensor, size: Tensor, room: Tensor) -> Tensor:

@@ -1,1 +1,1 @@
-"""The policy that plays a planner: asking it, rounding its pulls, and reading its checkpoint."""
+"""The policy that plays a planner: asking it, and reading its checkpoint."""

@@ -12,8 +12,7 @@ from torchbandit._options import choice, number, whole
 from torchbandit.policies.base import Policy
 from torchbandit.policies.learned.asking import OBJECTIVES, as_planner, next_batch, recommendation
 from torchbandit.policies.learned.checkpoint import read_checkpoint
-from torchbandit.policies.learned.rounding import whole_counts
-from torchbandit.policies.parts.allocation import best_among, only
+from torchbandit.policies.parts.allocation import best_among, only, whole_counts
 
 
 class Learned(Policy):

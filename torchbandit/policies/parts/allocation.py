@@ -5,12 +5,19 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 def round_up(pulls: Tensor) -> Tensor:
     """The ceiling as int64, except that a float within rounding error of a whole number is that number."""
     slack = (1e-12 * pulls).clamp_max(1e-3)
     return (pulls - slack).ceil().clamp(0, 2**53).long()
+
+
+def whole_counts(pulls: Tensor, generator: torch.Generator) -> Tensor:
+    """Round `pulls` `[runs, K]` up or down without bias, and so their total too, by systematic sampling."""
+    offset = torch.empty_like(pulls[:, :1]).uniform_(generator=generator)
+    return pulls.floor() + pad((pulls.frac().cumsum(-1) + offset).floor(), (1, 0)).diff(dim=-1)
 
 
 def apportion(shares: Tensor, size: Tensor) -> Tensor:
