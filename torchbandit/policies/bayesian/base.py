@@ -184,8 +184,13 @@ class BayesianPolicy(Policy):
         exponent = torch.where(unknowns < num_arms, 0.5 ** (left - 1), 1.25 / left)
         size = self._first_pulls * unknowns * (self.remaining / unknowns).clamp_min(1) ** exponent
         size = size.maximum(unknowns + 3)
+        size = (self._first_share() * size).maximum(size.clamp_max(5))
         # Few arms are all tried, which costs little and finds one that its features do not explain.
         return torch.where(num_arms <= 3 * (unknowns + 1), size.maximum(num_arms), size)
+
+    def _first_share(self) -> float:
+        """How much of the usual first batch to take."""
+        return 1.0
 
     def _unknowns(self) -> Tensor:
         """The coefficients to learn `[runs]`; without features, one per arm."""

@@ -23,6 +23,11 @@ class Lookahead(BayesianPolicy):
 
     _first_pulls = tuning.FIRST_PULLS
 
+    def _first_share(self) -> float:
+        # A kernel has more to learn than the slopes, and was not tuned for less.
+        plenty = 1.0 if self._posterior.is_local else (self.schedule.count or 1) / tuning.USUAL_BATCHES
+        return max(1.0, plenty) ** -tuning.FIRST_DECAY
+
     def _allocate(self, runs: Tensor, means: Tensor, size: Tensor, free: Tensor) -> Tensor:
         pulls, room = torch.zeros_like(means), self._room
         small = search.suits(self._posterior, size, room[runs]) & (self.objective == "best")

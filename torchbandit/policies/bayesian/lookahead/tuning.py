@@ -4,6 +4,8 @@ To judge another value, run that command with a `--seed` other than the 0 on whi
 """
 
 FIRST_PULLS = 1.15  # Per unknown, when batches are plentiful.
+# Beyond the usual number of batches the first one shrinks, as a trained planner's does.
+USUAL_BATCHES, FIRST_DECAY = 5, 0.6
 
 # The arms that are planned with.
 FEWEST_ARMS, MOST_ARMS = 32, 4096
@@ -15,7 +17,7 @@ LOTTERY = 1.25  # How much luck counts in listing untried arms.
 
 # The descent.
 STEPS, RATE, MOMENTUM, LONGEST_STEP = 12, 0.7, 0.5, 1.5
-PRICES = (1.0, 1.0, 1.8)  # Factors of the future cost with one, two, and three or more batches left.
+PRICES = (1.0, 1.0, 1.8, 1.8, 2.3, 2.5)  # Factors of the future cost with 1, 2, ... batches left.
 FILL_COST = 0.02  # A short batch is filled with the leader, for at most this share of the regret so far.
 LARGEST_SHARE = 0.7  # Of the pulls left, for a batch that sizes itself.
 DECISIVE = 8  # An arm starts with at most this many pulls per squared ratio of noise to gap.
