@@ -22,7 +22,7 @@ hydra:
     name: train
     chdir: false
   run:
-    dir: outputs/train_${hydra.runtime.choices.planner}_${hydra.runtime.choices.env}_${now:%m%d-%H%M%S}
+    dir: outputs/train_${training_name:}_${now:%m%d-%H%M%S}
   sweep:
     dir: outputs/train_sweep_${now:%m%d-%H%M%S}
   hydra_logging:
@@ -33,4 +33,9 @@ hydra:
     app_name: python -m experiments.train
     header: |
       Train a planner on the gradient of regret, for example: env=gaussian planner=arm_network batches=8
-    footer: ""
+    template: |
+      ${hydra.help.header}
+      planner= is arm_network, soft_blae or soft_blae_features, and env= is any with fixed arms.
+      Either may be a file in your own conf/. These settings can be changed, as in env.dim=10:
+
+      $CONFIG

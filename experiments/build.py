@@ -12,6 +12,7 @@ from pkgutil import resolve_name
 from typing import Any, TypeAlias
 
 from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
@@ -40,6 +41,8 @@ def users_conf() -> Path | None:
 
 def configure(overrides: Sequence[str] = (), root: str = "config") -> DictConfig:
     """The configuration that these command-line words give, from conf/`root`.yaml."""
+    if GlobalHydra.instance().is_initialized():  # Within a job.
+        return compose(root, [*overrides])
     search = [f"hydra.searchpath=[{f'file://{folder.as_posix()}'!r}]"] if (folder := users_conf()) else []
     with initialize_config_dir(str(CONF), version_base="1.3"):
         return compose(root, [*search, *overrides])

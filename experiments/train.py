@@ -2,7 +2,8 @@
 
 import sys
 
-from omegaconf import DictConfig
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
 
 from experiments.runner.launch import launch
 
@@ -16,6 +17,13 @@ def _train(cfg: DictConfig) -> float:
 
     return train(cfg)
 
+
+def _folder_name(*, _root_: DictConfig) -> str:
+    choices = (_root_.hydra if "hydra" in _root_ else HydraConfig.get()).runtime.choices
+    return "resumed" if _root_.resume else f"{choices['planner']}_{choices['env']}"
+
+
+OmegaConf.register_new_resolver("training_name", _folder_name, replace=True)
 
 if __name__ == "__main__":
     sys.exit(main())

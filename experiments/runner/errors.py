@@ -27,6 +27,8 @@ def explain(error: BaseException, words: Sequence[str], root: str = "config") ->
         return _missing_file(error, text)
     if root == "train" and re.match("In 'env/.*Could not override '(policy|network)'", text):
         return CONTEXTS_REFUSED  # Only an env with contexts chooses those for itself.
+    if varied := re.match(r"Could not override '(vary\.[^']+)'", text):
+        return f"a key of vary needs a plus sign, as in +{varied[1]}=[5,10]"
     if mistyped := re.match(r"Could not override '([^']+)'", text):
         return _mistyped_key(mistyped[1], words, root) or text
     if "Ambiguous value for argument" in text:

@@ -22,13 +22,12 @@ from experiments.build import (
     misses_noise_scale,
     uses_network,
 )
-from experiments.runner.provenance import provenance
+from experiments.runner.provenance import provenance, trained_of
 from experiments.runner.signals import Terminated, raising_on_sigterm
 
 _GROUPS = ("policy", "env", "features", "network")
 _UNNAMED_KEYS = ("policy", "logger", "device", "experiment")
 _MANY_BATCHES = 10_000
-_FREE_ENV_KEYS = ("num_arms", "dim", "noise_scale")
 
 
 @raising_on_sigterm()
@@ -43,7 +42,7 @@ def run_job(cfg: DictConfig) -> float:
     env = build_env(cfg)
     policy = build_policy(cfg, env)
     _note_many_batches(cfg.policy.get("batches"), int(cfg.horizon))
-    _note_other_problems(cfg, policy)
+    _note_other_problems(cfg)
     if isinstance(env, tb.envs.Environment) and env.noise_scale != 1 and misses_noise_scale(cfg):
         print(
             f"note: {cfg.policy._target_} is not given the environment's noise_scale of {env.noise_scale:g}, "
@@ -113,15 +112,22 @@ def _note_many_batches(batches: Any, horizon: int) -> None:
     )
 
 
-def _note_other_problems(cfg: DictConfig, policy: Any) -> None:
+def _note_other_problems(cfg: DictConfig) -> None:
     """A trained planner trusts what held in its training, and cannot tell that it no longer does."""
-    if not (cfg.policy.get("checkpoint") and isinstance(policy, tb.policies.Learned)):
+    if not (trained := trained_of(cfg.policy)):
         return
-    from torchbandit.policies.learned.checkpoint import read_checkpoint
-
-    trained = read_checkpoint(cfg.policy.checkpoint).config.get("env", {})
-    if changed := [key for key in trained if key not in _FREE_ENV_KEYS and trained[key] != cfg.env.get(key)]:
-        was = trained["_target_"] if "_target_" in changed else f"env.{changed[0]}={trained[changed[0]]}"
+    now, then = (
+        flattened(cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True))),
+        flattened(trained.config),
+    )
+    # It is told the noise, if it takes one.
+    free = {"env.num_arms", *["env.noise_scale"] * ("noise_scale" in trained.recipe)}
+    keys = [key for key in then if key.partition(".")[0] in ("env", "horizon") and key not in free]
+    met = {key: then.get(f"vary.{key}", [then[key]]) for key in sorted(keys)}
+    other = [f"{key}={','.join(map(str, met[key]))}" for key in met if now.get(key) not in met[key]]
+    other += ["the raw arms"] * bool(cfg.get("features"))
+    if other:
+        was = other[0].removeprefix("env._target_=")
         print(
             f"note: this planner was trained on {was}; on other problems it can be sure and wrong",
             file=sys.stderr,

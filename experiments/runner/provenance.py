@@ -15,10 +15,13 @@ from importlib.metadata import PackageNotFoundError, distribution
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torchbandit as tb
 from experiments import build
+
+if TYPE_CHECKING:
+    from torchbandit.policies.learned.checkpoint import Trained
 
 # The import contract keeps these parts of the library out of every simulation.
 _BYSTANDERS = ("study", "tracking", "cli.py")
@@ -28,10 +31,13 @@ _SECTIONS = ("policy", "features", "network", "env")
 def provenance(config: Mapping[str, Any], env: build.AnyEnvironment) -> dict[str, Any]:
     """The entries `code`, `inputs` and `instances` of a summary."""
     sections = {name: build.flattened(config[name], f"{name}.") for name in _SECTIONS if config.get(name)}
-    modules = {
-        name: _own_modules([value for key, value in options.items() if key.endswith("._target_")])
+    targets = {
+        name: [value for key, value in options.items() if key.endswith("._target_")]
         for name, options in sections.items()
     }
+    if trained := trained_of(config["policy"]):
+        targets["policy"] += [recipe["_target_"] for recipe in trained.recipes()]
+    modules = {name: _own_modules(found) for name, found in targets.items()}
     code = {"commit": _our_commit(), "torchbandit": _library_hash(), "own_commit": _commit(Path.cwd())}
     options = {key: value for options in sections.values() for key, value in options.items()}
     return {
@@ -39,6 +45,15 @@ def provenance(config: Mapping[str, Any], env: build.AnyEnvironment) -> dict[str
         "inputs": {key: file_hash(value) for key, value in options.items() if names_file(key, value)},
         "instances": _instances_hash(env),
     }
+
+
+def trained_of(policy: Any) -> "Trained | None":
+    """The checkpoint that the options of `policy=learned` name."""
+    if not (policy.get("checkpoint") and policy["_target_"] == "torchbandit.policies.Learned"):
+        return None
+    from torchbandit.policies.learned.checkpoint import read_checkpoint
+
+    return read_checkpoint(policy["checkpoint"])
 
 
 def names_file(key: str, value: Any) -> bool:

@@ -22,6 +22,7 @@ from torchbandit.policies.learned.asking import OBJECTIVES
 # Regret has heavy tails, and its rare large gradients are those that ask for more exploration.
 _CLIP = 8.0  # Times the usual norm.
 _MEMORY = 0.9
+_HELD_OUT = "held out"
 # A prior fits if the regret that it expects is within this factor of the regret played.
 _PRIOR_ERROR = 1.5
 _MOST_SKIPPED = 20  # Steps in a row without a finite gradient.
@@ -62,6 +63,7 @@ class Training(pl.LightningModule):
     usual_regrets: Tensor
     usual_norm: Tensor
     seconds: Tensor
+    untrained_regret: Tensor
 
     def __init__(self, planner: nn.Module, problems: Sequence[Problem], options: Options) -> None:
         super().__init__()
@@ -72,7 +74,8 @@ class Training(pl.LightningModule):
         self.rehearses = options.rehearse is True or (
             bool(options.rehearse) and can_rehearse and self._prior_fits()
         )
-        for name, shape in (("usual_regrets", [len(problems)]), ("usual_norm", []), ("seconds", [])):
+        for name in ("usual_regrets", "usual_norm", "seconds", "untrained_regret"):
+            shape = [len(problems)] if name == "usual_regrets" else []
             self.register_buffer(name, problems[0].sample.means.new_zeros(shape))
         self._skipped, self._began = 0, 0.0
 
@@ -123,7 +126,7 @@ class Training(pl.LightningModule):
 
     def held_out(self) -> dict[str, Tensor]:
         """The played and the relaxed regret `[instances]`, always on the same instances and noise."""
-        return self._measured({"played": self._played, "relaxed": self._relaxed}, "held out")
+        return self._measured({"played": self._played, "relaxed": self._relaxed}, _HELD_OUT)
 
     def _prior_fits(self) -> bool:
         found = self._measured({"played": self._played, "expected": self._rehearsed}, "trial")
@@ -136,7 +139,7 @@ class Training(pl.LightningModule):
         found: dict[str, list[Tensor]] = {name: [] for name in measures}
         self.planner.eval()
         for place, problem in enumerate(self.problems):
-            env = problem.draw(runs, seed, place)
+            env = problem.draw(runs, seed, place, held_out=stream == _HELD_OUT)
             for name, measure in measures.items():
                 found[name].append(measure(problem, env, derive_seed(seed, place)))
         self.planner.train()

@@ -13,6 +13,7 @@ from pytorch_lightning.plugins.io import CheckpointIO
 from tqdm import tqdm
 
 from experiments.reports.markdown import mean_and_error
+from experiments.runner.job import quoted
 from experiments.training.steps import Training
 from torchbandit._state import snapshot
 from torchbandit.policies.learned.checkpoint import Trained
@@ -66,7 +67,7 @@ class Watcher(pl.Callback):
         # After an error, the weights may be its cause.
         if self.played and not isinstance(exception, Exception):
             trainer.save_checkpoint(self._path, weights_only=False)
-            print(f"Resume: python -m experiments.train resume={self._path}", file=sys.stderr)
+            print(f"Resume: python -m experiments.train {quoted(f'resume={self._path}')}", file=sys.stderr)
 
     def on_train_end(self, *_: Any) -> None:
         self._bar.close()
@@ -80,6 +81,8 @@ class Watcher(pl.Callback):
         self._tenth = int(_LOOKS * self._training.progress)
         found = {name: values.cpu().numpy() for name, values in self._training.held_out().items()}
         self.played.append(float(found["played"].mean()))
+        if not trainer.global_step:
+            self._training.untrained_regret.fill_(self.played[-1])
         for logger in trainer.loggers:
             logger.log_metrics(
                 {f"held_out/{name}": one.mean() for name, one in found.items()}, trainer.global_step

@@ -6,12 +6,15 @@ import signal
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import torchbandit as tb
 from experiments import train as command
-from experiments.build import CONF
+from experiments.build import CONF, configure
+from experiments.training.problems import problems
 from experiments.training.steps import Training
 from torchbandit.policies.learned.checkpoint import read_checkpoint
 
@@ -26,6 +29,10 @@ def close_call(**common):
         return torch.eye(2).double(), 0.5 * torch.randperm(2, generator=generator).double()
 
     return tb.envs.from_instances(draw, **common)
+
+
+def unseeded(seed, **common):
+    return tb.envs.uniform(**common)
 
 
 class Commit(torch.nn.Module):
@@ -117,6 +124,39 @@ def test_an_interrupted_training_resumes_to_the_same_weights(train, monkeypatch,
     assert torch.equal(read_checkpoint("again/planner.pt").weights["_size.bias"], whole["_size.bias"])
 
 
+def test_an_edited_planner_is_not_pooled_with_its_former_self(train, run, own_files):
+    assert train(*MINE, "steps=0", "held_out=2")[0] == 0
+    for seed in (0, 1):
+        words = ["policy.checkpoint=out/planner.pt", "env=close_call", "logger=console", f"seed={seed}"]
+        assert run("policy=learned", *words, f"hydra.run.dir=played/{seed}")[0] == 0
+        Path("own_planner.py").write_text(OWN.replace("(10 * sums", "(-10 * sums"))
+        del sys.modules["own_planner"]
+    assert tb.tracking.load_results("played").code.nunique() == 2
+
+
+def test_stored_instances_are_split_and_all_used(train):
+    np.savez("many.npz", arms=np.eye(2), means=np.arange(40.0).reshape(20, 2))
+    words = ["env=arrays", "env.path=many.npz"]
+    assert "first 4 stored instances" in train(*words, "steps=1")[2]
+    (problem,) = problems(configure(words, "train"), torch.device("cpu"))
+    assert (problem.draw(500, 0, held_out=True).means[:, 0] / 2).tolist() == [0, 1, 2, 3]
+    assert (problem.draw(500, 0, "training").means[:, 0] / 2).unique().tolist() == [*range(4, 20)]
+
+
+def test_a_checkpoint_is_kept_and_played_as_it_was_trained(train, run):
+    words = ["planner=soft_blae", "+planner.noise_scale=3", *SMALL, "+vary.horizon=[100,200]"]
+    play = shlex.split(train(*words)[1].split("experiments.run")[1])
+    assert "was not trained with" in train("resume=out/planner.pt", "planner=soft_blae_features")[2]
+    assert read_checkpoint("out/planner.pt").planner(noise_scale=1.0).noise_scale == 3
+    assert "horizon=100" in play and "note" not in run(*play, "logger=console")[2]
+    assert "trained on horizon=100,200" in run(*play, "horizon=50", "logger=console")[2]
+    assert "the raw arms" in run(*play, "features=polynomial", "logger=console")[2]
+    assert "built for 3 batches, not 4" in run(*play, "policy.batches=4")[2]
+    before = Path("out/planner.pt").read_bytes()
+    assert train(*SMALL, "batches=1")[0] == 1
+    assert Path("out/earlier1.pt").read_bytes() == before
+
+
 def test_minutes_end_a_training(train):
     assert train(*SMALL, "steps=1000000", "minutes=0.002", "objective=best")[0] == 0
     assert 0 < torch.load("out/planner.pt", weights_only=True)["global_step"] < 1000
@@ -147,6 +187,8 @@ def test_a_single_instance_is_pointed_out(train):
         (["env=clicks"], "fixed arms"),
         (["steps=-1"], "steps must be"),
         (["+vary.runs=[1,2]"], "cannot vary 'runs'"),
+        (["vary.batches=[3,4]"], "+vary.batches="),
+        ([*MINE, "env._target_=own_planner.unseeded"], "ignores its seed"),
         (["+vary.batches=5"], "must be a list"),
         (["+vary.env.noise_scale=[1,2]"], "built for one noise_scale"),
         (["planner=soft_blae_features", "+vary.env.dim=[2,3]"], "built for one dim"),

@@ -68,6 +68,18 @@ def test_a_released_checkpoint_plans_what_its_release_did(name, tmp_path):
     assert policy.batches == 3 and torch.equal(state, torch.get_rng_state())
     assert torch.allclose(policy.planner(*stored["inputs"]), stored["pulls"], rtol=1e-5, atol=1e-6)
     assert Learned(policy.arms, 1000, checkpoint=path, noise_scale=7).planner.noise_scale == 7
+    with pytest.raises(ValueError, match="2 features, not 3"):
+        Learned(torch.eye(3), 1000, checkpoint=path)
+    with pytest.raises(ValueError, match="has its own"):
+        Learned(policy.arms, 1000, policy.planner, noise_scale=7)
+
+
+def test_a_learned_noise_is_not_replaced():
+    trained = Trained(
+        {"_target_": "torchbandit.planners.ArmNetwork", "noise_scale": 1.0}, {}, 3, "regret", {}
+    )
+    trained.weights = tb.planners.ArmNetwork(noise_scale=1.4).state_dict()
+    assert trained.planner(noise_scale=1.0).noise_scale == 1.4
 
 
 def written(path, target, /, **options):

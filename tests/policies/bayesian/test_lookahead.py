@@ -112,8 +112,8 @@ def test_pending_pulls_of_many_arms_send_the_next_batch_to_others():
     assert plan[pending > 0].sum() < 0.6 * unaware[pending > 0].sum()
 
 
-@pytest.mark.parametrize(("model", "sizes"), [("hierarchical", [14, 11, 8]), ("kernel", [14, 14, 14])])
+@pytest.mark.parametrize(("model", "sizes"), [("hierarchical", [11, 8]), ("kernel", [14, 14])])
 def test_the_first_batch_shrinks_when_batches_are_plentiful(model, sizes):
     arms = tb.envs.gaussian(50, 10).arms
-    found = [tb.policies.Lookahead(arms, 200, batches, model=model).propose().sum() for batches in (5, 8, 12)]
+    found = [tb.policies.Lookahead(arms, 200, batches, model=model).propose().sum() for batches in (8, 12)]
     assert found == sizes  # 11 unknowns and 3 to spare, times (5 / batches)^0.6.

@@ -5,7 +5,7 @@ A recipe is plain data: the `_target_` that names a module's class, and its opti
 
 import inspect
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from importlib.machinery import PathFinder
 from pathlib import Path
@@ -34,13 +34,35 @@ class Trained:
         """What to add to a checkpoint."""
         return {KEY: {"format": FORMAT, **vars(self)}}
 
+    def recipes(self) -> Iterator[Mapping[str, Any]]:
+        """The planner's, and those of its parts."""
+        waiting: list[Mapping[str, Any]] = [self.recipe]
+        while waiting:
+            yield (recipe := waiting.pop())
+            waiting += filter(is_recipe, recipe.values())
+
+    def require_fit(self, dim: int, batches: int) -> None:
+        """Refuse other features, or more batches, than the planner was built for."""
+        dims = {recipe["dim"] for recipe in self.recipes() if recipe.get("dim") is not None}
+        if dims and dim not in dims:
+            raise ValueError(
+                f"this planner was trained on arms with {min(dims)} features, not {dim}; train one for those"
+            )
+        most = self.recipe.get("batches")
+        if isinstance(most, int) and batches > (most := most - (self.objective == "best")):
+            raise ValueError(f"this planner was built for {most} batches, not {batches}; train one for more")
+
     def planner(self, given: nn.Module | None = None, noise_scale: float | None = None) -> nn.Module:
-        """The trained planner, or `given` with its weights. `noise_scale` replaces that of its training."""
+        """The trained planner, or `given` with its weights.
+
+        `noise_scale` replaces one that came from the environment, but none that was chosen or learned.
+        """
         recipe, weights = dict(self.recipe), dict(self.weights)
-        if noise_scale is not None and "noise_scale" in recipe:
-            recipe["noise_scale"] = noise_scale
-            if "noise_scale" in weights:
+        is_chosen = self.config.get("planner", {}).get("noise_scale") is not None
+        if noise_scale is not None and "noise_scale" in recipe and not is_chosen:
+            if "noise_scale" in weights and (weights["noise_scale"] == recipe["noise_scale"]).all():
                 weights["noise_scale"] = torch.full_like(weights["noise_scale"], noise_scale)
+            recipe["noise_scale"] = noise_scale
         with torch.random.fork_rng([]), torch.device("cpu"):
             planner = build(recipe, trusted=False) if given is None else given
         try:

@@ -40,9 +40,10 @@ class Learned(Policy):
     ) -> None:
         super().__init__(arms, horizon, seed=seed)
         usual_batches, usual_objective = 5, "regret"
+        noise_scale = None if noise_scale is None else number("noise_scale", noise_scale, 0, 1e50)
         if checkpoint is not None:
             trained = read_checkpoint(checkpoint)
-            noise_scale = None if noise_scale is None else number("noise_scale", noise_scale, 0, 1e50)
+            trained.require_fit(self.arms.shape[-1], 1 if batches is None else whole("batches", batches))
             planner = trained.planner(None if planner is None else as_planner(planner), noise_scale)
             planner.to(self.arms.device)
             usual_batches, usual_objective = trained.batches, trained.objective
@@ -50,6 +51,10 @@ class Learned(Policy):
             raise ValueError(
                 "Learned needs a planner or a checkpoint; python -m experiments.train writes one, "
                 "to pass as policy.checkpoint=FILE"
+            )
+        elif noise_scale is not None and noise_scale != getattr(planner, "noise_scale", noise_scale):
+            raise ValueError(
+                f"noise_scale is {noise_scale:g}, but the planner has its own; build it with that"
             )
         self.planner = as_planner(planner)
         self.batches = min(whole("batches", usual_batches if batches is None else batches), self.horizon)
