@@ -88,7 +88,8 @@ def play(overrides: Overrides) -> tuple["tb.Result", float]:
 
 def _cached(folder: Path, label: str, overrides: Overrides, *, code: str, redo: bool) -> Outcome:
     # A file counts by what it holds, wherever it lies.
-    inputs = {key: file_hash(value) if names_file(key, value) else value for key, value in overrides.items()}
+    files = [key for key, value in overrides.items() if key == "env.path" or names_file(key, value)]
+    inputs = overrides | {key: file_hash(overrides[key]) for key in files}
     # Outcomes that record no code have no key in their names, so they are never reused or replaced.
     key = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:10]
     path = folder / "outcomes" / f"{re.sub(r'[^a-zA-Z0-9.]+', '-', label)}-{key}.npz"

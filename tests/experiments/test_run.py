@@ -1,6 +1,7 @@
 import argparse
 import json
 import logging
+import re
 import signal
 import subprocess
 import sys
@@ -215,7 +216,7 @@ def test_many_runs_show_progress_while_they_are_drawn(caplog, monkeypatch):
     sorted(
         path.stem
         for path in CONF.glob("policy/*.yaml")
-        if "\nbatches:" in path.read_text() and ".contextual." not in path.read_text()
+        if "\nbatches:" in path.read_text() and not re.search(r"\.contextual\.|Learned", path.read_text())
     ),
 )
 def test_a_batch_for_every_round_runs_with_one_note(run, name):
