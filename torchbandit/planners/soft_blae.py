@@ -13,9 +13,11 @@ from torchbandit.design.ties import scramble_for
 from torchbandit.planners.beliefs import narrowing, squares
 from torchbandit.policies.elimination import soft_steps as steps
 
-_STARTS = {"exploration": 0.3, "knee": 1.0, "ridge": 1.0, "softness": 0.3}
+_STARTS = {"exploration": 0.3, "knee": 1.0, "ridge": 1.0, "softness": 0.1}
 _SHRINK, _FIRST_SHARE = 15.0, 0.4
-_LEAST_SOFTNESS, _TIE_BREAK = 0.05, 0.05
+# A sharper last batch would hide its mistakes from the gradient.
+_LEAST_SOFTNESS = 0.25
+_TIE_BREAK, _ROUNDING = 0.05, 3.0
 
 
 class RelaxedSoftBLAE(nn.Module):
@@ -67,14 +69,15 @@ class RelaxedSoftBLAE(nn.Module):
         first = rank + _FIRST_SHARE * (rank * last / (1 + norm / noise**2)).sqrt()
         batch = max(1, count + 2 - batches_left)
         size = steps.batch_size(first, last, torch.full_like(last, batch), count)
-        # Fewer pulls than unknowns would seem to teach every direction, until they are rounded.
         size = rank + (size - rank) * self.log_sizes[batch - 1].exp()
         radius = noise * (2 * (2 * arms.shape[-2] * (count + 1) * horizon).log()).sqrt() + ridge.sqrt()
         gaps = (estimates.amax(-1, keepdim=True) - estimates) / (exploration * radius)[:, None]
         prices = steps.price(gaps, rank / size, knee.square() * rank / last)
         # Equally long arms have many optimal designs, and only a single one has a gradient.
         prices = prices * (1 + _TIE_BREAK * scramble_for(prices))
-        return rank[:, None] * _design(points / prices[..., None].sqrt(), 1 / rank) / prices
+        shares = rank[:, None] * _design(points / prices[..., None].sqrt(), 1 / rank)
+        # An arm that the design needs gets about a whole pull, or training would learn to rely on fractions.
+        return shares / prices + (_ROUNDING * shares).tanh() * (-shares / prices).exp()
 
 
 class FeatureNetwork(nn.Module):

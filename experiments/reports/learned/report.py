@@ -31,21 +31,21 @@ PLANNERS: dict[str, tuple[str, Overrides]] = {
     "features": ("`soft_blae_features`", {"planner": "soft_blae_features", "steps": 1500}),
 }
 ON_ENV = {
-    "uniform": ("network_untrained", "network", "network_means", "soft_untrained", "soft"),
+    "uniform": ("network_untrained", "network", "soft_untrained", "soft"),
     "quadratic": ("soft", "features_untrained", "features"),
 }
 
 
-def report(folder: Path, runs: int, seed: int, redo: Sequence[str] = (), share: float = 1.0) -> str:
+def report(folder: Path, runs: int, seed: int) -> str:
     """The report as Markdown. Trains and simulates what `folder` lacks."""
-    trainings, many = Trainings(folder / "trained", seed, share), MORE_RUNS * runs
+    trainings, many = Trainings(folder / "trained", seed), MORE_RUNS * runs
     curve = _curve(trainings, runs)
     families = [
         _single(trainings, name, one, ("network_untrained", "network"), many)
         for name, one in FAMILIES.items()
     ]
-    choices = [_single(trainings, env, random_arms(env, 50, 5), names, many) for env, names in ON_ENV.items()]
-    fill([curve, *families, *choices], folder, redo)
+    choices = compared_planners(trainings, many)
+    fill([curve, *families, *choices], folder)
     blocks = [
         "# Trained planners",
         f"torchbandit {tb.__version__}, seed {seed}. Regret as mean ± standard error, over {runs} runs for "
@@ -54,6 +54,13 @@ def report(folder: Path, runs: int, seed: int, redo: Sequence[str] = (), share: 
         *(f"## {grid.settings[0].label}\n\n{_single_table(grid)}" for grid in (*families, *choices)),
     ]
     return "\n\n".join(blocks) + "\n"
+
+
+def compared_planners(trainings: Trainings, runs: int) -> list[Grid]:
+    grids = [_single(trainings, env, random_arms(env, 50, 5), names, runs) for env, names in ON_ENV.items()]
+    gaussian = random_arms("gaussian", 50, 5)
+    setting = Choice(f"{gaussian.label}, {BATCHES[-1]} batches", gaussian.overrides)
+    return [*grids, _single(trainings, "many", setting, ("network", "network_means"), runs, BATCHES[-1])]
 
 
 def _curve(trainings: Trainings, runs: int) -> Grid:
@@ -71,11 +78,15 @@ def _curve(trainings: Trainings, runs: int) -> Grid:
     return Grid(PAPER_SETTINGS, methods, runs, trainings.seed)
 
 
-def _single(trainings: Trainings, name: str, setting: Choice, planners: Sequence[str], runs: int) -> Grid:
+def _single(
+    trainings: Trainings, name: str, setting: Choice, planners: Sequence[str], runs: int, batches: int = 5
+) -> Grid:
     methods = named("lookahead", "soft_blae")
+    methods["lookahead"] = Choice("Lookahead", METHODS["lookahead"].overrides | {"policy.batches": batches})
+    game = setting.overrides | {"batches": batches}
     for planner in planners:
         label, overrides = PLANNERS[planner]
-        methods[planner] = trainings.method(label, f"{name}_{planner}", setting.overrides | overrides)
+        methods[planner] = trainings.method(label, f"{name}_{planner}", game | overrides)
     return Grid([setting], methods, runs, trainings.seed)
 
 

@@ -17,12 +17,11 @@ class Trainings:
 
     folder: Path
     seed: int
-    share: float = 1.0  # Of the steps, for a quick try.
 
     def method(self, label: str, name: str, overrides: Overrides) -> Choice:
         """`policy=learned` with the planner `name`, which is trained with `overrides` unless it is there."""
         done = self.folder / name / "finished.txt"
-        overrides = overrides | {"seed": self.seed, "steps": round(self.share * overrides["steps"])}
+        overrides = overrides | {"seed": self.seed}
         words = [f"{key}={value}".replace(" ", "") for key, value in overrides.items()]
         if not (done.is_file() and done.read_text("utf-8").split() == words):
             print(f"Training {name}", file=sys.stderr, flush=True)
