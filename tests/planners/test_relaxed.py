@@ -202,3 +202,11 @@ class Single(nn.Module):
 def test_bad_input_is_named(planner, options, message):
     with pytest.raises(ValueError, match=message):
         tb.relaxed_regret(planner, **{"env": THREE, "horizon": 10, "batches": 1} | options)
+
+
+def test_a_relaxed_design_on_many_features_asks_for_whole_pulls():
+    planner, arms = tb.planners.RelaxedSoftBLAE(), tb.envs.sphere(50, 16, runs=4).arms
+    planner.log_sizes.data.fill_(-5)
+    pulls = planner(arms, zeros := torch.zeros_like(arms[..., 0]), zeros, torch.full([4], 1e5).double(), 5)
+    # The design itself has about 16 pulls, on about 45 arms.
+    assert (pulls.sum(-1) > 0.7 * pulls.count_nonzero(-1)).all() and (pulls.count_nonzero(-1) > 32).all()
