@@ -63,7 +63,6 @@ def train(cfg: DictConfig) -> float:
             max_steps=options.steps,
             callbacks=[watcher],
             logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
-            log_every_n_steps=1 + options.steps // 500,
             enable_checkpointing=False,
             enable_progress_bar=False,
             enable_model_summary=False,

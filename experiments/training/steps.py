@@ -21,7 +21,7 @@ from torchbandit.policies.learned.asking import OBJECTIVES
 
 # Regret has heavy tails, and its rare large gradients are those that ask for more exploration.
 _CLIP = 8.0  # Times the usual norm.
-_MEMORY = 0.9
+_MEMORY, _CURVE_POINTS = 0.9, 500
 _HELD_OUT = "held out"
 # A prior fits if the regret that it expects is within this factor of the regret played.
 _PRIOR_ERROR = 1.5
@@ -100,7 +100,9 @@ class Training(pl.LightningModule):
                 "the regret does not depend on the planner's parameters; use more batches, and compute "
                 "the pulls without round, argmax or detach"
             )
-        self.log("training/regret", regret.detach().float(), batch_size=1)
+        # Not by `self.log`, which adds a curve of epochs that TensorBoard would open on.
+        if self.logger and self.global_step % (1 + options.steps // _CURVE_POINTS) == 0:
+            self.logger.log_metrics({"training/step_regret": regret.item()}, self.global_step)
         # Each setting counts alike, whatever its units.
         return regret / _update(self.usual_regrets[place], regret.detach()).clamp_min(1e-100)
 

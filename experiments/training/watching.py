@@ -85,7 +85,7 @@ class Watcher(pl.Callback):
             self._training.untrained_regret.fill_(self.played[-1])
         for logger in trainer.loggers:
             logger.log_metrics(
-                {f"held_out/{name}": one.mean() for name, one in found.items()}, trainer.global_step
+                {f"training/held_out_{name}": one.mean() for name, one in found.items()}, trainer.global_step
             )
             logger.save()
         trainer.save_checkpoint(self._path, weights_only=False)

@@ -76,7 +76,10 @@ def scalars(tag, folder="out"):
 def test_every_planner_trains_and_the_printed_command_plays_it(train, run, planner):
     code, out, _ = train(f"planner={planner}", *SMALL)
     assert code == 0 and torch.load("out/planner.pt", weights_only=True)["global_step"] == 2
-    assert [len(scalars(tag)) for tag in ("training/regret", "held_out/played", "held_out/relaxed")] == [
+    assert [
+        len(scalars(tag))
+        for tag in ("training/step_regret", "training/held_out_played", "training/held_out_relaxed")
+    ] == [
         2,
         3,
         3,
@@ -92,7 +95,7 @@ def test_a_users_planner_learns_the_known_optimum_of_a_users_problem(train, run,
     assert train(*MINE, "steps=150", "runs=128", "held_out=100", "learning_rate=0.1")[0] == 0
     # n + (1000 - 2 n) Phi(-0.5 sqrt(n / 2)) is least at n = 47, and within a tenth of that from 32 to 66.
     assert 32 < read_checkpoint("out/planner.pt").weights["log_pulls"].exp() < 75
-    assert scalars("held_out/played")[-1] < scalars("held_out/played")[0] / 3
+    assert scalars("training/held_out_played")[-1] < scalars("training/held_out_played")[0] / 3
     del sys.modules["own_planner"]
     code, _, err = run("policy=learned", "policy.checkpoint=out/planner.pt", "env=close_call", "horizon=1000")
     assert code == 0 and "trained" not in err
