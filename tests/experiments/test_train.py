@@ -84,6 +84,7 @@ def test_every_planner_trains_and_the_printed_command_plays_it(train, run, plann
         3,
         3,
     ]
+    assert len(EventAccumulator("out").Reload().Tags()["scalars"]) == 3
     assert (
         run(*shlex.split(out.split("experiments.run")[1]), "logger=console", "hydra.run.dir=played")[0] == 0
     )
