@@ -131,7 +131,9 @@ class Training(pl.LightningModule):
         return self._measured({"played": self._played, "relaxed": self._relaxed}, _HELD_OUT)
 
     def _prior_fits(self) -> bool:
-        found = self._measured({"played": self._played, "expected": self._rehearsed}, "trial")
+        # A rehearsal knows no sparsity, so the regret that this saves in play is not a misfit.
+        with cast(tb.planners.ArmNetwork, self.planner)._prior.as_gaussian():
+            found = self._measured({"played": self._played, "expected": self._rehearsed}, "trial")
         played, expected = (float(values.mean()) for values in found.values())
         return played <= _PRIOR_ERROR * expected and expected <= _PRIOR_ERROR * played
 

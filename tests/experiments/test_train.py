@@ -169,6 +169,9 @@ def test_minutes_end_a_training(train):
 
 def test_it_rehearses_only_where_a_gaussian_prior_fits(train):
     assert "prior fits" in train("env=gaussian", *SMALL, "steps=0", "held_out=400")[1]
+    sparse = ["env=gaussian", "env.dim=12", "env._target_=experiments.reports.learned.families.scattered"]
+    assert "prior fits" in train(*sparse, "steps=0", "held_out=300")[1]
+    assert read_checkpoint("out/planner.pt").weights["_prior.idle_shares"].all()
     family = [
         "env=end_of_optimism",
         "env.dim=5",

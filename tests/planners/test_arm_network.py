@@ -105,6 +105,18 @@ def test_a_rehearsal_has_the_gradient_of_a_change_in_the_first_batch():
         assert gradient.item() == pytest.approx(float(regret(-0.7) - regret(-1.3)) / 0.6, rel=0.15)
 
 
+@pytest.mark.parametrize("noise", [0.01, 0.1, 1.0])
+def test_a_network_that_asks_for_no_pulls_does_not_commit_blindly(noise):
+    planner, env = (
+        tb.planners.ArmNetwork(noise_scale=noise),
+        tb.envs.gaussian(30, 8, runs=100, noise_scale=noise),
+    )
+    planner._size.bias.data.fill_(-50)
+    regret = tb.simulate(tb.policies.Learned(env.arms, 10**5, planner), env).regret.mean()
+    at_random = 10**5 * (env.means.amax(-1) - env.means.mean(-1)).mean()
+    assert regret < 0.01 * at_random  # Four single pulls would leave about half.
+
+
 def test_the_order_of_the_arms_and_the_units_of_the_rewards_change_nothing():
     planner, arms, order = shipped("network", 3), normal(2, 7, 3), torch.tensor([3, 0, 6, 1, 5, 2, 4])
     counts, remaining = normal(2, 7, seed=1).square(), torch.tensor([500.0, 900.0]).double()

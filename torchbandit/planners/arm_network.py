@@ -12,6 +12,8 @@ from torchbandit.planners.standing import ARM_INPUTS, RUN_INPUTS, Contests, Stan
 # In the last batch, an arm's share falls by a factor of e for each such part of a standard error behind.
 _LAST_SOFTNESS = 0.1
 _LARGEST_SHARE = 0.8  # Of the pulls left, for a batch that is not the last.
+# Where stopping would lose this many times what the first guess costs, half of that guess is always played.
+_HIGH_STAKES = 3000.0
 
 
 class ArmNetwork(nn.Module):
@@ -47,10 +49,8 @@ class ArmNetwork(nn.Module):
     def forward(
         self, arms: Tensor, counts: Tensor, sums: Tensor, remaining: Tensor, batches_left: int
     ) -> Tensor:
-        prior, unit = self._prior(arms, self.noise_scale)
-        return self._allocate(
-            prior.given(counts, sums / unit), total(counts), remaining[:, None], batches_left
-        )
+        beliefs = self._prior.given(arms, self.noise_scale, counts, sums)
+        return self._allocate(beliefs, total(counts), remaining[:, None], batches_left)
 
     def _allocate(self, beliefs: Beliefs, pulled: Tensor, remaining: Tensor, batches_left: int) -> Tensor:
         """Pulls `[runs, K]`, after `pulled` and with `remaining` pulls, `[runs, 1]` each."""
@@ -67,4 +67,6 @@ class ArmNetwork(nn.Module):
         # Smoothly at least one pull, since less would not survive rounding, and at most the largest share.
         log_size = logs.logsumexp(-1, keepdim=True)
         size = 1 / ((-log_size).clamp_max(50).exp() + 1 / (_LARGEST_SHARE * remaining))
-        return logs.softmax(-1) * (size**4 + 1) ** 0.25
+        pulls = logs.softmax(-1) * (size**4 + 1) ** 0.25
+        # On inputs unlike its training's, as with less noise, a network may stop exploring while in doubt.
+        return pulls.hypot(standing.guess * standing.stakes / (standing.stakes + _HIGH_STAKES))

@@ -25,6 +25,9 @@ class Beliefs:
             self.means + matvec(loadings, matvec(loadings.mT, sums - counts * self.means)), loadings
         )
 
+    def __getitem__(self, arms: slice) -> "Beliefs":
+        return Beliefs(self.means[:, arms], self.loadings[:, arms])
+
     def detach(self) -> "Beliefs":
         return Beliefs(self.means.detach(), self.loadings.detach())
 

@@ -42,11 +42,13 @@ class Standing:
     """A first `guess` at the batch, and what describes it.
 
     Attributes:
+        stakes: what stopping now would lose, over what the guess costs, `[runs, 1]`.
         arms, run: the inputs, `[runs, K, ARM_INPUTS]` and `[runs, RUN_INPUTS]`, each about 1 in size.
         weights: two ways to average over the arms, `[runs, 2, K]`: by their threats, and by their pulls.
     """
 
     guess: Tensor
+    stakes: Tensor
     arms: Tensor
     run: Tensor
     weights: Tensor
@@ -67,13 +69,14 @@ class Standing:
         shares = (at.lead + upsets) / total(at.lead + upsets)
         size = (pulled + 1) * ((remaining / (pulled + 1)).log1p() / left).expm1()
         guess = shares * size
+        outlay = total(guess * costs)
 
         # What one more pull of each arm would then teach about the contests that matter.
         narrowing = beliefs.narrowing(guess)
         contests, loadings = at.loadings @ narrowing, beliefs.loadings @ narrowing
-        stakes = density / at.deviations / total(density * at.deviations)
+        urgency = density / at.deviations / total(density * at.deviations)
         before, after = squares(beliefs.loadings) + 1e-12, squares(loadings) + 1e-12
-        lessons = torch.linalg.vecdot(loadings @ (contests.mT @ (stakes[..., None] * contests)), loadings)
+        lessons = torch.linalg.vecdot(loadings @ (contests.mT @ (urgency[..., None] * contests)), loadings)
         worth = lessons.clamp_min(0) / (1 + after) / costs + 1e-100
 
         arms = [
@@ -81,7 +84,7 @@ class Standing:
             at.lead,
             (danger + 1e-5).log() / 4 + 1,
             (worth / worth.norm(4, dim=-1, keepdim=True).clamp_min(1e-70) + 1e-4).log() / 2 + 1,
-            (worth * total(guess * costs) + 1e-5).log() / 3 + 1,
+            (worth * outlay + 1e-5).log() / 3 + 1,
             (costs / shortfall).log() / 4 - 0.5,
             (after * size).log() / 3 - 0.5,
             (before / total(danger * before)).log() / 2,
@@ -102,4 +105,5 @@ class Standing:
                 for value in (2 / (left - 1) - 0.7, math.log(left) - 1.5, math.log(loadings.shape[-1]) - 2)
             ),
         ]
-        return cls(guess, torch.stack(arms, -1), torch.cat(run, -1), torch.stack([danger, shares], 1))
+        weights = torch.stack([danger, shares], 1)
+        return cls(guess, shortfall * remaining / outlay, torch.stack(arms, -1), torch.cat(run, -1), weights)
