@@ -120,9 +120,7 @@ def _note_other_problems(cfg: DictConfig) -> None:
         flattened(cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True))),
         flattened(trained.config),
     )
-    # It is told the noise, if it takes one.
-    free = {"env.num_arms", *["env.noise_scale"] * ("noise_scale" in trained.recipe)}
-    keys = [key for key in then if key.partition(".")[0] in ("env", "horizon") and key not in free]
+    keys = [key for key in then if key.partition(".")[0] in ("env", "horizon") and key != "env.num_arms"]
     met = {key: then.get(f"vary.{key}", [then[key]]) for key in sorted(keys)}
     other = [f"{key}={','.join(map(str, met[key]))}" for key in met if now.get(key) not in met[key]]
     other += ["the raw arms"] * bool(cfg.get("features"))

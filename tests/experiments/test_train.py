@@ -154,6 +154,7 @@ def test_a_checkpoint_is_kept_and_played_as_it_was_trained(train, run):
     assert read_checkpoint("out/planner.pt").planner(noise_scale=1.0).noise_scale == 3
     assert "horizon=100" in play and "note" not in run(*play, "logger=console")[2]
     assert "trained on horizon=100,200" in run(*play, "horizon=50", "logger=console")[2]
+    assert "trained on env.noise_scale=1" in run(*play, "env.noise_scale=0.1", "logger=console")[2]
     assert "the raw arms" in run(*play, "features=polynomial", "logger=console")[2]
     assert "built for 3 batches, not 4" in run(*play, "policy.batches=4")[2]
     before = Path("out/planner.pt").read_bytes()

@@ -66,7 +66,7 @@ def compared_planners(trainings: Trainings, runs: int) -> list[Grid]:
 def _curve(trainings: Trainings, runs: int) -> Grid:
     envs = dict.fromkeys(setting.overrides["env"] for setting in PAPER_SETTINGS)
     trained = {
-        env: trainings.method(env, f"paper_{env}", {"env": env, **VARIED, "steps": 3500}) for env in envs
+        env: trainings.method(env, f"paper_{env}", {"env": env, **VARIED, "steps": 3000}) for env in envs
     }
     learned = Choice("Learned", {"policy": "learned"}, {env: one.overrides for env, one in trained.items()})
     methods = {"lints": INFORMED_LINTS}
