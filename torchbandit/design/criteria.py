@@ -65,7 +65,7 @@ class Criterion(Stacked, ABC):
         return value.detach(), gradient.detach(), -hessian.transpose(0, 1)
 
     def fast_mode(self) -> AbstractContextManager[object]:
-        """For loops over `sensitivity` and `expansion`: closed forms need none of autograd's bookkeeping."""
+        """For solving: closed forms need none of autograd's bookkeeping."""
         return torch.inference_mode()
 
     def gap(self, matrix: Tensor, highest: Tensor, mean: Tensor) -> Tensor:
@@ -199,6 +199,11 @@ class Custom(Criterion):
 
     def fast_mode(self) -> AbstractContextManager[object]:
         return nullcontext()
+
+
+def ordinary(values: Tensor) -> Tensor:
+    """`values` in a form that autograd takes, even if made in a `fast_mode`. Call it outside one."""
+    return values.clone() if values.is_inference() else values
 
 
 def inverse_root(matrix: Tensor) -> Tensor:

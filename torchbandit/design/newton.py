@@ -13,11 +13,6 @@ _HALVINGS = 30
 
 def solve_newton(problem: Subproblem, weights: Tensor, tol: Tensor, steps: Iterable[int]) -> Tensor:
     """Improve `weights` `[n, m]` until each gap is within `tol` `[n, 1]`, or `steps` run out."""
-    with problem.criterion.fast_mode():
-        return _follow_central_path(problem, weights, tol, steps)
-
-
-def _follow_central_path(problem: Subproblem, weights: Tensor, tol: Tensor, steps: Iterable[int]) -> Tensor:
     # On small problems the time goes into calling torch, which is quicker with tensors than with numbers.
     one, ridge, slip, reach = tol.new_tensor([1, 1 + 1e-13, 1e-13, -0.99])
     ones = problem.valid.to(weights.dtype)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from torchbandit.design.criteria import ordinary
 from torchbandit.design.problem import Subproblem
 
 # A step may lower the value, but not below all of this many earlier ones.
@@ -58,12 +59,14 @@ def solve_softmax(problem: Subproblem, weights: Tensor, tol: Tensor, steps: Iter
 
 def _evaluator(problem: Subproblem) -> Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]:
     """From logits `[n, 1, m]` to the value `[n, 1, 1]`, the weights, and the natural gradient."""
-    rows, prior = problem.rows.detach(), problem.prior.detach()
-    columns, tiny = rows.mT, torch.finfo(rows.dtype).tiny
+    with torch.inference_mode(False):
+        problem = problem.map(lambda values: ordinary(values).detach())
+        rows, columns, prior = problem.rows, problem.rows.mT, problem.prior
+    tiny = torch.finfo(rows.dtype).tiny
 
     def evaluate(logits: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        weights = logits.softmax(-1).requires_grad_()
-        with torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad():
+            weights = logits.softmax(-1).requires_grad_()
             value = problem.criterion.value(torch.baddbmm(prior, columns * weights, rows))
             (gradient,) = torch.autograd.grad(value if len(rows) == 1 else value.sum(), weights)
         mean = (weights.requires_grad_(False) * gradient).sum(-1, True).clamp_min_(tiny)

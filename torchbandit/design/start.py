@@ -30,10 +30,9 @@ def first_working_set(problem: Problem, size: int, *, bold: bool) -> tuple[Tenso
     # A step on one small problem costs calls of torch. Elsewhere it costs arithmetic, and the pool has more.
     is_small = len(weights) == 1 and pool.rows.numel() <= _SMALL_POOL
     bold = bold and is_crowded and is_log_det and is_small
-    with problem.criterion.fast_mode():
-        # Without momentum, the largest powers that do not oscillate are 2 for log det, and 1 for variances.
-        plain = (_SCREENING_STEPS, 1.5 if is_log_det else 0.5, 0.0)
-        weights = _screen(pool, weights, *((_BOLD_STEPS, _BOLD_POWER, _MOMENTUM) if bold else plain))
+    # Without momentum, the largest powers that do not oscillate are 2 for log det, and 1 for variances.
+    plain = (_SCREENING_STEPS, 1.5 if is_log_det else 0.5, 0.0)
+    weights = _screen(pool, weights, *((_BOLD_STEPS, _BOLD_POWER, _MOMENTUM) if bold else plain))
     if is_crowded:
         heaviest = torch.zeros_like(valid).scatter_(-1, weights.topk(size).indices, True)
         valid = valid & (heaviest | _misses_a_direction(pool.matrix(heaviest.to(weights.dtype))))

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchbandit.design.criteria import Criterion, ordinary
 from torchbandit.design.problem import Problem, Subproblem
 from torchbandit.design.selection import repeats, select
 from torchbandit.design.start import first_working_set, warm_start
@@ -52,6 +53,12 @@ class Budget:
 @torch.no_grad()
 def solve(problem: Problem, solver: Solver, tol: float, budget: Budget) -> tuple[Problem, Tensor, Tensor]:
     """Returns the problem with its final criterion, the best weights `[n, K]`, and their gap `[n]`."""
+    with problem.criterion.fast_mode():
+        criterion, weights, gap = _rounds(problem, solver, tol, budget)
+    return replace(problem, criterion=criterion.map(ordinary)), ordinary(weights), ordinary(gap)
+
+
+def _rounds(problem: Problem, solver: Solver, tol: float, budget: Budget) -> tuple[Criterion, Tensor, Tensor]:
     extra = max(32, solver.arms_per_dim * problem.prior.shape[-1])
     copies = repeats(problem.arms, problem.mask, problem.basis.whitener)
     distinct = replace(problem, mask=problem.mask & ~copies)
@@ -75,7 +82,7 @@ def solve(problem: Problem, solver: Solver, tol: float, budget: Budget) -> tuple
         best, best_gap = current.where(better[:, None], best), gap.where(better, best_gap)
         unsolved = best_gap > tol
         if not unsolved.any() or budget.spent:
-            return problem, best, best_gap
+            return problem.criterion, best, best_gap
 
         aim = aim.minimum(pace * gap[:, None]).clamp_min(finest).where(unsolved[:, None], math.inf)
         problem = replace(problem, criterion=problem.criterion.refined(matrix, gap, unsolved))
