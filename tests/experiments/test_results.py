@@ -105,7 +105,9 @@ def test_an_edit_of_torchbandit_and_a_release_that_recorded_no_code_are_kept_apa
     labels, notes = compared("old", "new")
     assert len(labels) == 2 and "was not always recorded" in notes
     curves = tb.tracking.load_results("old", curves=True)
-    assert curves.regret.tolist() == tb.tracking.load_results("new").regret.tolist()
+    assert curves.regret.tolist() == json.loads(Path("old/summary.json").read_text())["regret"]
+    # The last digit depends on the processor.
+    np.testing.assert_allclose(curves.regret, tb.tracking.load_results("new").regret, rtol=1e-12)
     assert curves["round"].tolist() == [2000] * 3
 
 

@@ -270,11 +270,7 @@ def test_a_folders_name_has_short_forms_of_files_and_of_a_sweepers_numbers(key, 
 def test_ctrl_c_leaves_readable_results(tmp_path):
     words = ["policy=linucb", "policy.growth=0", "horizon=200000", "runs=2", f"hydra.run.dir={tmp_path}"]
     with subprocess.Popen(
-        [*COMMAND, *words],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        [*COMMAND, *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as process:
         while process.poll() is None and not any(
             b"regret/mean\x15" in path.read_bytes() for path in tmp_path.glob("events.*")
