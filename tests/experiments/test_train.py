@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchbandit as tb
 from experiments import train as command
 from experiments.build import CONF, configure
+from experiments.training import recipe
 from experiments.training.problems import problems
 from experiments.training.steps import Training
 from torchbandit.policies.learned.checkpoint import read_checkpoint
@@ -51,6 +52,8 @@ MINE = ["env=close_call", "planner=commit", "horizon=1000", "batches=2"]
 
 @pytest.fixture
 def train(run, monkeypatch, capsys):
+    monkeypatch.setattr(recipe, "_MOST_INSTANCES", 200)  # Enough to fit a prior on two features.
+
     def call(*words, folder="out"):
         monkeypatch.setattr(sys, "argv", ["train", *words, f"hydra.run.dir={folder}"])
         return command.main(), *capsys.readouterr()
@@ -76,14 +79,8 @@ def scalars(tag, folder="out"):
 def test_every_planner_trains_and_the_printed_command_plays_it(train, run, planner):
     code, out, _ = train(f"planner={planner}", *SMALL)
     assert code == 0 and torch.load("out/planner.pt", weights_only=True)["global_step"] == 2
-    assert [
-        len(scalars(tag))
-        for tag in ("training/step_regret", "training/held_out_played", "training/held_out_relaxed")
-    ] == [
-        2,
-        3,
-        3,
-    ]
+    curves = ("step_regret", "held_out_played", "held_out_relaxed")
+    assert [len(scalars(f"training/{name}")) for name in curves] == [2, 3, 3]
     assert len(EventAccumulator("out").Reload().Tags()["scalars"]) == 3
     assert (
         run(*shlex.split(out.split("experiments.run")[1]), "logger=console", "hydra.run.dir=played")[0] == 0
