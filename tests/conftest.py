@@ -10,5 +10,5 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collection_finish():
-    # What has been imported by now lives to the end, and walking it at each collection takes seconds in all.
+    # What is imported by now lives to the end, and the garbage collector would spend seconds rescanning it.
     gc.freeze()

@@ -15,36 +15,30 @@ from experiments import compare
 from tests.support import ROOT
 
 BLOCKS = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "extending.md").read_text("utf-8"), re.DOTALL)
-# One process runs all the commands, since starting one takes longer than most of them do.
-IN_TURN = """
-import importlib, json, sys
-for module, *words in json.loads(sys.argv[1]):
-    sys.argv[1:] = words
-    assert importlib.import_module(module).main() == 0, words
-"""
 
 
 @pytest.fixture(scope="module")
 def walkthrough(tmp_path_factory):
-    """The user's folder after all the commands, and what they printed."""
-    folder, commands = tmp_path_factory.mktemp("mine"), []
+    """The user's folder after all the commands, and what each printed."""
+    folder, printed = tmp_path_factory.mktemp("mine"), []
     for language, text in BLOCKS:
         if language != "sh":
             path = folder / text.partition("\n")[0].removeprefix("# ")
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(text)
-        elif "outputs/doubling" not in text:  # Those have a test of their own.
-            commands += map(shlex.split, text.splitlines())
-    assert all(words[:2] == ["python", "-m"] for words in commands)
-    done = subprocess.run(
-        [sys.executable, "-c", IN_TURN, json.dumps([words[2:] for words in commands])],
-        cwd=folder,
-        env=os.environ | {"PYTHONPATH": str(ROOT)},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    return folder, done.stdout + done.stderr
+            continue
+        for line in text.splitlines():
+            python, *words = shlex.split(line)
+            assert python == "python"
+            if "outputs/doubling" in line:  # These run in this process, below, which is quicker.
+                continue
+            environment = os.environ | {"PYTHONPATH": str(ROOT)}
+            done = subprocess.run(
+                [sys.executable, *words], cwd=folder, env=environment, capture_output=True, text=True
+            )
+            assert done.returncode == 0, done.stderr
+            printed.append(done.stdout + done.stderr)
+    return folder, printed
 
 
 def summary(folder):
@@ -65,7 +59,7 @@ def test_the_policy_halves_the_arms_and_is_compared_with_blae(walkthrough):
     (run,) = (folder / "outputs" / "halving").glob("halving*")
     assert [event.value for event in scalars(run, "state/active_arms")][:6] == [25, 13, 7, 4, 2, 1]
     assert scalars(run, "state/cutoff")
-    assert re.search(r"\| halving \| 10 \|.* to .*\| 10 \|", printed)
+    assert re.search(r"\| halving \| 10 \|.* to .*\| 10 \|", printed[1])
 
 
 def test_the_variant_of_blae_doubles_its_batches_and_drops_arms(run, tmp_path):
@@ -113,5 +107,5 @@ def test_the_network_and_the_map_find_the_bump_that_linear_blae_misses(walkthrou
 def test_a_neural_run_logs_its_loss_and_leaves_no_trace_of_lightning(walkthrough):
     folder, printed = walkthrough
     assert len(scalars(folder / "outputs" / "gated", "state/training_loss")) == 5
-    assert not re.search("lightning|gpu|tpu|warning", printed.replace("outputs", ""), re.IGNORECASE)
+    assert not re.search("lightning|gpu|tpu|warning", "".join(printed).replace("outputs", ""), re.IGNORECASE)
     assert {path.name for path in folder.iterdir() if path.is_dir()} <= {"conf", "outputs", "__pycache__"}
